@@ -1,0 +1,134 @@
+from ddfc.v1 import control_pb2 as _control_pb2
+from google.protobuf.internal import containers as _containers
+from google.protobuf import descriptor as _descriptor
+from google.protobuf import message as _message
+from collections.abc import Iterable as _Iterable, Mapping as _Mapping
+from typing import ClassVar as _ClassVar, Optional as _Optional, Union as _Union
+
+DESCRIPTOR: _descriptor.FileDescriptor
+
+class Record(_message.Message):
+    __slots__ = ("session", "uid", "request_id", "footprint")
+    SESSION_FIELD_NUMBER: _ClassVar[int]
+    UID_FIELD_NUMBER: _ClassVar[int]
+    REQUEST_ID_FIELD_NUMBER: _ClassVar[int]
+    FOOTPRINT_FIELD_NUMBER: _ClassVar[int]
+    session: _control_pb2.Session
+    uid: str
+    request_id: str
+    footprint: int
+    def __init__(self, session: _Optional[_Union[_control_pb2.Session, _Mapping]] = ..., uid: _Optional[str] = ..., request_id: _Optional[str] = ..., footprint: _Optional[int] = ...) -> None: ...
+
+class Tensor(_message.Message):
+    __slots__ = ("dtype", "shape", "data")
+    DTYPE_FIELD_NUMBER: _ClassVar[int]
+    SHAPE_FIELD_NUMBER: _ClassVar[int]
+    DATA_FIELD_NUMBER: _ClassVar[int]
+    dtype: str
+    shape: _containers.RepeatedScalarFieldContainer[int]
+    data: bytes
+    def __init__(self, dtype: _Optional[str] = ..., shape: _Optional[_Iterable[int]] = ..., data: _Optional[bytes] = ...) -> None: ...
+
+class Leases(_message.Message):
+    __slots__ = ("replicas", "host", "holder", "epoch", "frozen")
+    REPLICAS_FIELD_NUMBER: _ClassVar[int]
+    HOST_FIELD_NUMBER: _ClassVar[int]
+    HOLDER_FIELD_NUMBER: _ClassVar[int]
+    EPOCH_FIELD_NUMBER: _ClassVar[int]
+    FROZEN_FIELD_NUMBER: _ClassVar[int]
+    replicas: _containers.RepeatedScalarFieldContainer[str]
+    host: Tensor
+    holder: Tensor
+    epoch: Tensor
+    frozen: Tensor
+    def __init__(self, replicas: _Optional[_Iterable[str]] = ..., host: _Optional[_Union[Tensor, _Mapping]] = ..., holder: _Optional[_Union[Tensor, _Mapping]] = ..., epoch: _Optional[_Union[Tensor, _Mapping]] = ..., frozen: _Optional[_Union[Tensor, _Mapping]] = ...) -> None: ...
+
+class Seat(_message.Message):
+    __slots__ = ("holder", "agents", "response", "stale")
+    HOLDER_FIELD_NUMBER: _ClassVar[int]
+    AGENTS_FIELD_NUMBER: _ClassVar[int]
+    RESPONSE_FIELD_NUMBER: _ClassVar[int]
+    STALE_FIELD_NUMBER: _ClassVar[int]
+    holder: int
+    agents: _containers.RepeatedScalarFieldContainer[int]
+    response: bytes
+    stale: bool
+    def __init__(self, holder: _Optional[int] = ..., agents: _Optional[_Iterable[int]] = ..., response: _Optional[bytes] = ..., stale: _Optional[bool] = ...) -> None: ...
+
+class Checkpoint(_message.Message):
+    __slots__ = ("engine", "rules", "seats", "position", "final")
+    class EngineEntry(_message.Message):
+        __slots__ = ("key", "value")
+        KEY_FIELD_NUMBER: _ClassVar[int]
+        VALUE_FIELD_NUMBER: _ClassVar[int]
+        key: str
+        value: Tensor
+        def __init__(self, key: _Optional[str] = ..., value: _Optional[_Union[Tensor, _Mapping]] = ...) -> None: ...
+    class RulesEntry(_message.Message):
+        __slots__ = ("key", "value")
+        KEY_FIELD_NUMBER: _ClassVar[int]
+        VALUE_FIELD_NUMBER: _ClassVar[int]
+        key: str
+        value: Tensor
+        def __init__(self, key: _Optional[str] = ..., value: _Optional[_Union[Tensor, _Mapping]] = ...) -> None: ...
+    ENGINE_FIELD_NUMBER: _ClassVar[int]
+    RULES_FIELD_NUMBER: _ClassVar[int]
+    SEATS_FIELD_NUMBER: _ClassVar[int]
+    POSITION_FIELD_NUMBER: _ClassVar[int]
+    FINAL_FIELD_NUMBER: _ClassVar[int]
+    engine: _containers.MessageMap[str, Tensor]
+    rules: _containers.MessageMap[str, Tensor]
+    seats: _containers.RepeatedCompositeFieldContainer[Seat]
+    position: int
+    final: bool
+    def __init__(self, engine: _Optional[_Mapping[str, Tensor]] = ..., rules: _Optional[_Mapping[str, Tensor]] = ..., seats: _Optional[_Iterable[_Union[Seat, _Mapping]]] = ..., position: _Optional[int] = ..., final: _Optional[bool] = ...) -> None: ...
+
+class JournalEntry(_message.Message):
+    __slots__ = ("request", "seat", "frozen", "holder")
+    REQUEST_FIELD_NUMBER: _ClassVar[int]
+    SEAT_FIELD_NUMBER: _ClassVar[int]
+    FROZEN_FIELD_NUMBER: _ClassVar[int]
+    HOLDER_FIELD_NUMBER: _ClassVar[int]
+    request: bytes
+    seat: Seat
+    frozen: Tensor
+    holder: int
+    def __init__(self, request: _Optional[bytes] = ..., seat: _Optional[_Union[Seat, _Mapping]] = ..., frozen: _Optional[_Union[Tensor, _Mapping]] = ..., holder: _Optional[int] = ...) -> None: ...
+
+class Archive(_message.Message):
+    __slots__ = ("session", "spec", "checkpoint")
+    SESSION_FIELD_NUMBER: _ClassVar[int]
+    SPEC_FIELD_NUMBER: _ClassVar[int]
+    CHECKPOINT_FIELD_NUMBER: _ClassVar[int]
+    session: _control_pb2.Session
+    spec: _control_pb2.Spec
+    checkpoint: Checkpoint
+    def __init__(self, session: _Optional[_Union[_control_pb2.Session, _Mapping]] = ..., spec: _Optional[_Union[_control_pb2.Spec, _Mapping]] = ..., checkpoint: _Optional[_Union[Checkpoint, _Mapping]] = ...) -> None: ...
+
+class Rumour(_message.Message):
+    __slots__ = ("uid", "labels", "rows")
+    UID_FIELD_NUMBER: _ClassVar[int]
+    LABELS_FIELD_NUMBER: _ClassVar[int]
+    ROWS_FIELD_NUMBER: _ClassVar[int]
+    uid: str
+    labels: bytes
+    rows: bytes
+    def __init__(self, uid: _Optional[str] = ..., labels: _Optional[bytes] = ..., rows: _Optional[bytes] = ...) -> None: ...
+
+class RumourBatch(_message.Message):
+    __slots__ = ("rumours",)
+    RUMOURS_FIELD_NUMBER: _ClassVar[int]
+    rumours: _containers.RepeatedCompositeFieldContainer[Rumour]
+    def __init__(self, rumours: _Optional[_Iterable[_Union[Rumour, _Mapping]]] = ...) -> None: ...
+
+class Call(_message.Message):
+    __slots__ = ("uid", "release", "holder", "save")
+    UID_FIELD_NUMBER: _ClassVar[int]
+    RELEASE_FIELD_NUMBER: _ClassVar[int]
+    HOLDER_FIELD_NUMBER: _ClassVar[int]
+    SAVE_FIELD_NUMBER: _ClassVar[int]
+    uid: str
+    release: _containers.RepeatedScalarFieldContainer[int]
+    holder: int
+    save: bool
+    def __init__(self, uid: _Optional[str] = ..., release: _Optional[_Iterable[int]] = ..., holder: _Optional[int] = ..., save: _Optional[bool] = ...) -> None: ...

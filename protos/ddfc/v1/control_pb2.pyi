@@ -1,0 +1,530 @@
+import datetime
+
+from google.protobuf import timestamp_pb2 as _timestamp_pb2
+from google.protobuf.internal import containers as _containers
+from google.protobuf.internal import enum_type_wrapper as _enum_type_wrapper
+from google.protobuf import descriptor as _descriptor
+from google.protobuf import message as _message
+from collections.abc import Iterable as _Iterable, Mapping as _Mapping
+from typing import ClassVar as _ClassVar, Optional as _Optional, Union as _Union
+
+DESCRIPTOR: _descriptor.FileDescriptor
+
+class Phase(int, metaclass=_enum_type_wrapper.EnumTypeWrapper):
+    __slots__ = ()
+    PHASE_UNSPECIFIED: _ClassVar[Phase]
+    PHASE_LEARNING: _ClassVar[Phase]
+    PHASE_FROZEN: _ClassVar[Phase]
+    PHASE_GUARDED: _ClassVar[Phase]
+    PHASE_PROBING: _ClassVar[Phase]
+    PHASE_EXCHANGING: _ClassVar[Phase]
+    PHASE_HOLDING: _ClassVar[Phase]
+PHASE_UNSPECIFIED: Phase
+PHASE_LEARNING: Phase
+PHASE_FROZEN: Phase
+PHASE_GUARDED: Phase
+PHASE_PROBING: Phase
+PHASE_EXCHANGING: Phase
+PHASE_HOLDING: Phase
+
+class Array(_message.Message):
+    __slots__ = ("shape", "data")
+    SHAPE_FIELD_NUMBER: _ClassVar[int]
+    DATA_FIELD_NUMBER: _ClassVar[int]
+    shape: _containers.RepeatedScalarFieldContainer[int]
+    data: bytes
+    def __init__(self, shape: _Optional[_Iterable[int]] = ..., data: _Optional[bytes] = ...) -> None: ...
+
+class Spec(_message.Message):
+    __slots__ = ("dynamics", "unknown_dynamics", "graph", "cost", "gain", "memory", "adaptive", "paper", "horizon", "lower", "upper", "x0", "u0", "guard", "policy")
+    DYNAMICS_FIELD_NUMBER: _ClassVar[int]
+    UNKNOWN_DYNAMICS_FIELD_NUMBER: _ClassVar[int]
+    GRAPH_FIELD_NUMBER: _ClassVar[int]
+    COST_FIELD_NUMBER: _ClassVar[int]
+    GAIN_FIELD_NUMBER: _ClassVar[int]
+    MEMORY_FIELD_NUMBER: _ClassVar[int]
+    ADAPTIVE_FIELD_NUMBER: _ClassVar[int]
+    PAPER_FIELD_NUMBER: _ClassVar[int]
+    HORIZON_FIELD_NUMBER: _ClassVar[int]
+    LOWER_FIELD_NUMBER: _ClassVar[int]
+    UPPER_FIELD_NUMBER: _ClassVar[int]
+    X0_FIELD_NUMBER: _ClassVar[int]
+    U0_FIELD_NUMBER: _ClassVar[int]
+    GUARD_FIELD_NUMBER: _ClassVar[int]
+    POLICY_FIELD_NUMBER: _ClassVar[int]
+    dynamics: Dynamics
+    unknown_dynamics: UnknownDynamics
+    graph: Graph
+    cost: Cost
+    gain: Array
+    memory: int
+    adaptive: Adaptive
+    paper: Paper
+    horizon: int
+    lower: Array
+    upper: Array
+    x0: Array
+    u0: Array
+    guard: bool
+    policy: Policy
+    def __init__(self, dynamics: _Optional[_Union[Dynamics, _Mapping]] = ..., unknown_dynamics: _Optional[_Union[UnknownDynamics, _Mapping]] = ..., graph: _Optional[_Union[Graph, _Mapping]] = ..., cost: _Optional[_Union[Cost, _Mapping]] = ..., gain: _Optional[_Union[Array, _Mapping]] = ..., memory: _Optional[int] = ..., adaptive: _Optional[_Union[Adaptive, _Mapping]] = ..., paper: _Optional[_Union[Paper, _Mapping]] = ..., horizon: _Optional[int] = ..., lower: _Optional[_Union[Array, _Mapping]] = ..., upper: _Optional[_Union[Array, _Mapping]] = ..., x0: _Optional[_Union[Array, _Mapping]] = ..., u0: _Optional[_Union[Array, _Mapping]] = ..., guard: _Optional[bool] = ..., policy: _Optional[_Union[Policy, _Mapping]] = ...) -> None: ...
+
+class Dynamics(_message.Message):
+    __slots__ = ("a", "b", "dt")
+    A_FIELD_NUMBER: _ClassVar[int]
+    B_FIELD_NUMBER: _ClassVar[int]
+    DT_FIELD_NUMBER: _ClassVar[int]
+    a: Array
+    b: Array
+    dt: float
+    def __init__(self, a: _Optional[_Union[Array, _Mapping]] = ..., b: _Optional[_Union[Array, _Mapping]] = ..., dt: _Optional[float] = ...) -> None: ...
+
+class UnknownDynamics(_message.Message):
+    __slots__ = ("collect", "exchange", "q", "amplitude", "estimator", "seed")
+    COLLECT_FIELD_NUMBER: _ClassVar[int]
+    EXCHANGE_FIELD_NUMBER: _ClassVar[int]
+    Q_FIELD_NUMBER: _ClassVar[int]
+    AMPLITUDE_FIELD_NUMBER: _ClassVar[int]
+    ESTIMATOR_FIELD_NUMBER: _ClassVar[int]
+    SEED_FIELD_NUMBER: _ClassVar[int]
+    collect: int
+    exchange: int
+    q: int
+    amplitude: Array
+    estimator: str
+    seed: int
+    def __init__(self, collect: _Optional[int] = ..., exchange: _Optional[int] = ..., q: _Optional[int] = ..., amplitude: _Optional[_Union[Array, _Mapping]] = ..., estimator: _Optional[str] = ..., seed: _Optional[int] = ...) -> None: ...
+
+class Graph(_message.Message):
+    __slots__ = ("agents", "rows", "columns", "weights")
+    AGENTS_FIELD_NUMBER: _ClassVar[int]
+    ROWS_FIELD_NUMBER: _ClassVar[int]
+    COLUMNS_FIELD_NUMBER: _ClassVar[int]
+    WEIGHTS_FIELD_NUMBER: _ClassVar[int]
+    agents: int
+    rows: _containers.RepeatedScalarFieldContainer[int]
+    columns: _containers.RepeatedScalarFieldContainer[int]
+    weights: bytes
+    def __init__(self, agents: _Optional[int] = ..., rows: _Optional[_Iterable[int]] = ..., columns: _Optional[_Iterable[int]] = ..., weights: _Optional[bytes] = ...) -> None: ...
+
+class Adaptive(_message.Message):
+    __slots__ = ()
+    def __init__(self) -> None: ...
+
+class Paper(_message.Message):
+    __slots__ = ("eta", "kappa", "gamma", "m0")
+    ETA_FIELD_NUMBER: _ClassVar[int]
+    KAPPA_FIELD_NUMBER: _ClassVar[int]
+    GAMMA_FIELD_NUMBER: _ClassVar[int]
+    M0_FIELD_NUMBER: _ClassVar[int]
+    eta: float
+    kappa: float
+    gamma: float
+    m0: Array
+    def __init__(self, eta: _Optional[float] = ..., kappa: _Optional[float] = ..., gamma: _Optional[float] = ..., m0: _Optional[_Union[Array, _Mapping]] = ...) -> None: ...
+
+class Policy(_message.Message):
+    __slots__ = ("m", "offset", "scale")
+    M_FIELD_NUMBER: _ClassVar[int]
+    OFFSET_FIELD_NUMBER: _ClassVar[int]
+    SCALE_FIELD_NUMBER: _ClassVar[int]
+    m: Array
+    offset: Array
+    scale: Array
+    def __init__(self, m: _Optional[_Union[Array, _Mapping]] = ..., offset: _Optional[_Union[Array, _Mapping]] = ..., scale: _Optional[_Union[Array, _Mapping]] = ...) -> None: ...
+
+class Cost(_message.Message):
+    __slots__ = ("terms",)
+    TERMS_FIELD_NUMBER: _ClassVar[int]
+    terms: _containers.RepeatedCompositeFieldContainer[CostTerm]
+    def __init__(self, terms: _Optional[_Iterable[_Union[CostTerm, _Mapping]]] = ...) -> None: ...
+
+class CostTerm(_message.Message):
+    __slots__ = ("quadratic", "l1", "huber", "soft_limit", "gradient")
+    QUADRATIC_FIELD_NUMBER: _ClassVar[int]
+    L1_FIELD_NUMBER: _ClassVar[int]
+    HUBER_FIELD_NUMBER: _ClassVar[int]
+    SOFT_LIMIT_FIELD_NUMBER: _ClassVar[int]
+    GRADIENT_FIELD_NUMBER: _ClassVar[int]
+    quadratic: Quadratic
+    l1: L1
+    huber: Huber
+    soft_limit: SoftLimit
+    gradient: Gradient
+    def __init__(self, quadratic: _Optional[_Union[Quadratic, _Mapping]] = ..., l1: _Optional[_Union[L1, _Mapping]] = ..., huber: _Optional[_Union[Huber, _Mapping]] = ..., soft_limit: _Optional[_Union[SoftLimit, _Mapping]] = ..., gradient: _Optional[_Union[Gradient, _Mapping]] = ...) -> None: ...
+
+class Quadratic(_message.Message):
+    __slots__ = ("q", "r", "x_ref", "u_ref", "n")
+    Q_FIELD_NUMBER: _ClassVar[int]
+    R_FIELD_NUMBER: _ClassVar[int]
+    X_REF_FIELD_NUMBER: _ClassVar[int]
+    U_REF_FIELD_NUMBER: _ClassVar[int]
+    N_FIELD_NUMBER: _ClassVar[int]
+    q: Array
+    r: Array
+    x_ref: Array
+    u_ref: Array
+    n: Array
+    def __init__(self, q: _Optional[_Union[Array, _Mapping]] = ..., r: _Optional[_Union[Array, _Mapping]] = ..., x_ref: _Optional[_Union[Array, _Mapping]] = ..., u_ref: _Optional[_Union[Array, _Mapping]] = ..., n: _Optional[_Union[Array, _Mapping]] = ...) -> None: ...
+
+class L1(_message.Message):
+    __slots__ = ("c", "d", "ref", "weight")
+    C_FIELD_NUMBER: _ClassVar[int]
+    D_FIELD_NUMBER: _ClassVar[int]
+    REF_FIELD_NUMBER: _ClassVar[int]
+    WEIGHT_FIELD_NUMBER: _ClassVar[int]
+    c: Array
+    d: Array
+    ref: Array
+    weight: Array
+    def __init__(self, c: _Optional[_Union[Array, _Mapping]] = ..., d: _Optional[_Union[Array, _Mapping]] = ..., ref: _Optional[_Union[Array, _Mapping]] = ..., weight: _Optional[_Union[Array, _Mapping]] = ...) -> None: ...
+
+class Huber(_message.Message):
+    __slots__ = ("c", "d", "ref", "weight", "delta")
+    C_FIELD_NUMBER: _ClassVar[int]
+    D_FIELD_NUMBER: _ClassVar[int]
+    REF_FIELD_NUMBER: _ClassVar[int]
+    WEIGHT_FIELD_NUMBER: _ClassVar[int]
+    DELTA_FIELD_NUMBER: _ClassVar[int]
+    c: Array
+    d: Array
+    ref: Array
+    weight: Array
+    delta: Array
+    def __init__(self, c: _Optional[_Union[Array, _Mapping]] = ..., d: _Optional[_Union[Array, _Mapping]] = ..., ref: _Optional[_Union[Array, _Mapping]] = ..., weight: _Optional[_Union[Array, _Mapping]] = ..., delta: _Optional[_Union[Array, _Mapping]] = ...) -> None: ...
+
+class SoftLimit(_message.Message):
+    __slots__ = ("c", "d", "lower", "upper", "weight")
+    C_FIELD_NUMBER: _ClassVar[int]
+    D_FIELD_NUMBER: _ClassVar[int]
+    LOWER_FIELD_NUMBER: _ClassVar[int]
+    UPPER_FIELD_NUMBER: _ClassVar[int]
+    WEIGHT_FIELD_NUMBER: _ClassVar[int]
+    c: Array
+    d: Array
+    lower: Array
+    upper: Array
+    weight: Array
+    def __init__(self, c: _Optional[_Union[Array, _Mapping]] = ..., d: _Optional[_Union[Array, _Mapping]] = ..., lower: _Optional[_Union[Array, _Mapping]] = ..., upper: _Optional[_Union[Array, _Mapping]] = ..., weight: _Optional[_Union[Array, _Mapping]] = ...) -> None: ...
+
+class Gradient(_message.Message):
+    __slots__ = ("dx", "du")
+    DX_FIELD_NUMBER: _ClassVar[int]
+    DU_FIELD_NUMBER: _ClassVar[int]
+    dx: Array
+    du: Array
+    def __init__(self, dx: _Optional[_Union[Array, _Mapping]] = ..., du: _Optional[_Union[Array, _Mapping]] = ...) -> None: ...
+
+class ControlRequest(_message.Message):
+    __slots__ = ("attach", "step")
+    ATTACH_FIELD_NUMBER: _ClassVar[int]
+    STEP_FIELD_NUMBER: _ClassVar[int]
+    attach: Attach
+    step: Step
+    def __init__(self, attach: _Optional[_Union[Attach, _Mapping]] = ..., step: _Optional[_Union[Step, _Mapping]] = ...) -> None: ...
+
+class ControlResponse(_message.Message):
+    __slots__ = ("attached", "reply", "rejection")
+    ATTACHED_FIELD_NUMBER: _ClassVar[int]
+    REPLY_FIELD_NUMBER: _ClassVar[int]
+    REJECTION_FIELD_NUMBER: _ClassVar[int]
+    attached: Attached
+    reply: Reply
+    rejection: Rejection
+    def __init__(self, attached: _Optional[_Union[Attached, _Mapping]] = ..., reply: _Optional[_Union[Reply, _Mapping]] = ..., rejection: _Optional[_Union[Rejection, _Mapping]] = ...) -> None: ...
+
+class Attach(_message.Message):
+    __slots__ = ("session", "agents", "attachment_id", "resume")
+    SESSION_FIELD_NUMBER: _ClassVar[int]
+    AGENTS_FIELD_NUMBER: _ClassVar[int]
+    ATTACHMENT_ID_FIELD_NUMBER: _ClassVar[int]
+    RESUME_FIELD_NUMBER: _ClassVar[int]
+    session: str
+    agents: _containers.RepeatedScalarFieldContainer[int]
+    attachment_id: str
+    resume: bool
+    def __init__(self, session: _Optional[str] = ..., agents: _Optional[_Iterable[int]] = ..., attachment_id: _Optional[str] = ..., resume: _Optional[bool] = ...) -> None: ...
+
+class Attached(_message.Message):
+    __slots__ = ("round", "agents", "states", "inputs", "gain", "x0", "u0", "lower", "upper", "y", "v", "failover")
+    ROUND_FIELD_NUMBER: _ClassVar[int]
+    AGENTS_FIELD_NUMBER: _ClassVar[int]
+    STATES_FIELD_NUMBER: _ClassVar[int]
+    INPUTS_FIELD_NUMBER: _ClassVar[int]
+    GAIN_FIELD_NUMBER: _ClassVar[int]
+    X0_FIELD_NUMBER: _ClassVar[int]
+    U0_FIELD_NUMBER: _ClassVar[int]
+    LOWER_FIELD_NUMBER: _ClassVar[int]
+    UPPER_FIELD_NUMBER: _ClassVar[int]
+    Y_FIELD_NUMBER: _ClassVar[int]
+    V_FIELD_NUMBER: _ClassVar[int]
+    FAILOVER_FIELD_NUMBER: _ClassVar[int]
+    round: int
+    agents: _containers.RepeatedScalarFieldContainer[int]
+    states: int
+    inputs: int
+    gain: Array
+    x0: Array
+    u0: Array
+    lower: Array
+    upper: Array
+    y: bytes
+    v: bytes
+    failover: bool
+    def __init__(self, round: _Optional[int] = ..., agents: _Optional[_Iterable[int]] = ..., states: _Optional[int] = ..., inputs: _Optional[int] = ..., gain: _Optional[_Union[Array, _Mapping]] = ..., x0: _Optional[_Union[Array, _Mapping]] = ..., u0: _Optional[_Union[Array, _Mapping]] = ..., lower: _Optional[_Union[Array, _Mapping]] = ..., upper: _Optional[_Union[Array, _Mapping]] = ..., y: _Optional[bytes] = ..., v: _Optional[bytes] = ..., failover: _Optional[bool] = ...) -> None: ...
+
+class Step(_message.Message):
+    __slots__ = ("round", "x", "cost", "applied", "dropped")
+    ROUND_FIELD_NUMBER: _ClassVar[int]
+    X_FIELD_NUMBER: _ClassVar[int]
+    COST_FIELD_NUMBER: _ClassVar[int]
+    APPLIED_FIELD_NUMBER: _ClassVar[int]
+    DROPPED_FIELD_NUMBER: _ClassVar[int]
+    round: int
+    x: bytes
+    cost: Cost
+    applied: bytes
+    dropped: int
+    def __init__(self, round: _Optional[int] = ..., x: _Optional[bytes] = ..., cost: _Optional[_Union[Cost, _Mapping]] = ..., applied: _Optional[bytes] = ..., dropped: _Optional[int] = ...) -> None: ...
+
+class Reply(_message.Message):
+    __slots__ = ("round", "u", "y", "v", "phases", "reasons", "late")
+    class ReasonsEntry(_message.Message):
+        __slots__ = ("key", "value")
+        KEY_FIELD_NUMBER: _ClassVar[int]
+        VALUE_FIELD_NUMBER: _ClassVar[int]
+        key: int
+        value: str
+        def __init__(self, key: _Optional[int] = ..., value: _Optional[str] = ...) -> None: ...
+    ROUND_FIELD_NUMBER: _ClassVar[int]
+    U_FIELD_NUMBER: _ClassVar[int]
+    Y_FIELD_NUMBER: _ClassVar[int]
+    V_FIELD_NUMBER: _ClassVar[int]
+    PHASES_FIELD_NUMBER: _ClassVar[int]
+    REASONS_FIELD_NUMBER: _ClassVar[int]
+    LATE_FIELD_NUMBER: _ClassVar[int]
+    round: int
+    u: bytes
+    y: bytes
+    v: bytes
+    phases: bytes
+    reasons: _containers.ScalarMap[int, str]
+    late: _containers.RepeatedScalarFieldContainer[int]
+    def __init__(self, round: _Optional[int] = ..., u: _Optional[bytes] = ..., y: _Optional[bytes] = ..., v: _Optional[bytes] = ..., phases: _Optional[bytes] = ..., reasons: _Optional[_Mapping[int, str]] = ..., late: _Optional[_Iterable[int]] = ...) -> None: ...
+
+class Rejection(_message.Message):
+    __slots__ = ("code", "reason", "argument", "message")
+    CODE_FIELD_NUMBER: _ClassVar[int]
+    REASON_FIELD_NUMBER: _ClassVar[int]
+    ARGUMENT_FIELD_NUMBER: _ClassVar[int]
+    MESSAGE_FIELD_NUMBER: _ClassVar[int]
+    code: int
+    reason: str
+    argument: str
+    message: str
+    def __init__(self, code: _Optional[int] = ..., reason: _Optional[str] = ..., argument: _Optional[str] = ..., message: _Optional[str] = ...) -> None: ...
+
+class Session(_message.Message):
+    __slots__ = ("name", "create_time", "agents", "states", "inputs", "memory", "learner", "unknown_dynamics", "neighbour_timeout")
+    NAME_FIELD_NUMBER: _ClassVar[int]
+    CREATE_TIME_FIELD_NUMBER: _ClassVar[int]
+    AGENTS_FIELD_NUMBER: _ClassVar[int]
+    STATES_FIELD_NUMBER: _ClassVar[int]
+    INPUTS_FIELD_NUMBER: _ClassVar[int]
+    MEMORY_FIELD_NUMBER: _ClassVar[int]
+    LEARNER_FIELD_NUMBER: _ClassVar[int]
+    UNKNOWN_DYNAMICS_FIELD_NUMBER: _ClassVar[int]
+    NEIGHBOUR_TIMEOUT_FIELD_NUMBER: _ClassVar[int]
+    name: str
+    create_time: _timestamp_pb2.Timestamp
+    agents: int
+    states: int
+    inputs: int
+    memory: int
+    learner: str
+    unknown_dynamics: bool
+    neighbour_timeout: float
+    def __init__(self, name: _Optional[str] = ..., create_time: _Optional[_Union[datetime.datetime, _timestamp_pb2.Timestamp, _Mapping]] = ..., agents: _Optional[int] = ..., states: _Optional[int] = ..., inputs: _Optional[int] = ..., memory: _Optional[int] = ..., learner: _Optional[str] = ..., unknown_dynamics: _Optional[bool] = ..., neighbour_timeout: _Optional[float] = ...) -> None: ...
+
+class SessionStatus(_message.Message):
+    __slots__ = ("rounds", "phases", "guard_trips", "attached", "late", "reasons", "disagreement")
+    class ReasonsEntry(_message.Message):
+        __slots__ = ("key", "value")
+        KEY_FIELD_NUMBER: _ClassVar[int]
+        VALUE_FIELD_NUMBER: _ClassVar[int]
+        key: int
+        value: str
+        def __init__(self, key: _Optional[int] = ..., value: _Optional[str] = ...) -> None: ...
+    ROUNDS_FIELD_NUMBER: _ClassVar[int]
+    PHASES_FIELD_NUMBER: _ClassVar[int]
+    GUARD_TRIPS_FIELD_NUMBER: _ClassVar[int]
+    ATTACHED_FIELD_NUMBER: _ClassVar[int]
+    LATE_FIELD_NUMBER: _ClassVar[int]
+    REASONS_FIELD_NUMBER: _ClassVar[int]
+    DISAGREEMENT_FIELD_NUMBER: _ClassVar[int]
+    rounds: _containers.RepeatedScalarFieldContainer[int]
+    phases: bytes
+    guard_trips: _containers.RepeatedScalarFieldContainer[int]
+    attached: _containers.RepeatedScalarFieldContainer[bool]
+    late: _containers.RepeatedScalarFieldContainer[bool]
+    reasons: _containers.ScalarMap[int, str]
+    disagreement: float
+    def __init__(self, rounds: _Optional[_Iterable[int]] = ..., phases: _Optional[bytes] = ..., guard_trips: _Optional[_Iterable[int]] = ..., attached: _Optional[_Iterable[bool]] = ..., late: _Optional[_Iterable[bool]] = ..., reasons: _Optional[_Mapping[int, str]] = ..., disagreement: _Optional[float] = ...) -> None: ...
+
+class CreateSessionRequest(_message.Message):
+    __slots__ = ("spec", "session_id", "request_id", "neighbour_timeout")
+    SPEC_FIELD_NUMBER: _ClassVar[int]
+    SESSION_ID_FIELD_NUMBER: _ClassVar[int]
+    REQUEST_ID_FIELD_NUMBER: _ClassVar[int]
+    NEIGHBOUR_TIMEOUT_FIELD_NUMBER: _ClassVar[int]
+    spec: Spec
+    session_id: str
+    request_id: str
+    neighbour_timeout: float
+    def __init__(self, spec: _Optional[_Union[Spec, _Mapping]] = ..., session_id: _Optional[str] = ..., request_id: _Optional[str] = ..., neighbour_timeout: _Optional[float] = ...) -> None: ...
+
+class CreateSessionResponse(_message.Message):
+    __slots__ = ("session",)
+    SESSION_FIELD_NUMBER: _ClassVar[int]
+    session: Session
+    def __init__(self, session: _Optional[_Union[Session, _Mapping]] = ...) -> None: ...
+
+class GetSessionRequest(_message.Message):
+    __slots__ = ("name",)
+    NAME_FIELD_NUMBER: _ClassVar[int]
+    name: str
+    def __init__(self, name: _Optional[str] = ...) -> None: ...
+
+class GetSessionResponse(_message.Message):
+    __slots__ = ("session", "spec", "status")
+    SESSION_FIELD_NUMBER: _ClassVar[int]
+    SPEC_FIELD_NUMBER: _ClassVar[int]
+    STATUS_FIELD_NUMBER: _ClassVar[int]
+    session: Session
+    spec: Spec
+    status: SessionStatus
+    def __init__(self, session: _Optional[_Union[Session, _Mapping]] = ..., spec: _Optional[_Union[Spec, _Mapping]] = ..., status: _Optional[_Union[SessionStatus, _Mapping]] = ...) -> None: ...
+
+class ListSessionsRequest(_message.Message):
+    __slots__ = ("page_size", "page_token")
+    PAGE_SIZE_FIELD_NUMBER: _ClassVar[int]
+    PAGE_TOKEN_FIELD_NUMBER: _ClassVar[int]
+    page_size: int
+    page_token: str
+    def __init__(self, page_size: _Optional[int] = ..., page_token: _Optional[str] = ...) -> None: ...
+
+class ListSessionsResponse(_message.Message):
+    __slots__ = ("sessions", "next_page_token")
+    SESSIONS_FIELD_NUMBER: _ClassVar[int]
+    NEXT_PAGE_TOKEN_FIELD_NUMBER: _ClassVar[int]
+    sessions: _containers.RepeatedCompositeFieldContainer[Session]
+    next_page_token: str
+    def __init__(self, sessions: _Optional[_Iterable[_Union[Session, _Mapping]]] = ..., next_page_token: _Optional[str] = ...) -> None: ...
+
+class DeleteSessionRequest(_message.Message):
+    __slots__ = ("name",)
+    NAME_FIELD_NUMBER: _ClassVar[int]
+    name: str
+    def __init__(self, name: _Optional[str] = ...) -> None: ...
+
+class DeleteSessionResponse(_message.Message):
+    __slots__ = ()
+    def __init__(self) -> None: ...
+
+class WatchSessionRequest(_message.Message):
+    __slots__ = ("name", "interval")
+    NAME_FIELD_NUMBER: _ClassVar[int]
+    INTERVAL_FIELD_NUMBER: _ClassVar[int]
+    name: str
+    interval: float
+    def __init__(self, name: _Optional[str] = ..., interval: _Optional[float] = ...) -> None: ...
+
+class WatchSessionResponse(_message.Message):
+    __slots__ = ("status",)
+    STATUS_FIELD_NUMBER: _ClassVar[int]
+    status: SessionStatus
+    def __init__(self, status: _Optional[_Union[SessionStatus, _Mapping]] = ...) -> None: ...
+
+class FreezeLearningRequest(_message.Message):
+    __slots__ = ("name", "agents")
+    NAME_FIELD_NUMBER: _ClassVar[int]
+    AGENTS_FIELD_NUMBER: _ClassVar[int]
+    name: str
+    agents: _containers.RepeatedScalarFieldContainer[int]
+    def __init__(self, name: _Optional[str] = ..., agents: _Optional[_Iterable[int]] = ...) -> None: ...
+
+class FreezeLearningResponse(_message.Message):
+    __slots__ = ()
+    def __init__(self) -> None: ...
+
+class ResumeLearningRequest(_message.Message):
+    __slots__ = ("name", "agents")
+    NAME_FIELD_NUMBER: _ClassVar[int]
+    AGENTS_FIELD_NUMBER: _ClassVar[int]
+    name: str
+    agents: _containers.RepeatedScalarFieldContainer[int]
+    def __init__(self, name: _Optional[str] = ..., agents: _Optional[_Iterable[int]] = ...) -> None: ...
+
+class ResumeLearningResponse(_message.Message):
+    __slots__ = ()
+    def __init__(self) -> None: ...
+
+class GetPolicyRequest(_message.Message):
+    __slots__ = ("name",)
+    NAME_FIELD_NUMBER: _ClassVar[int]
+    name: str
+    def __init__(self, name: _Optional[str] = ...) -> None: ...
+
+class GetPolicyResponse(_message.Message):
+    __slots__ = ("policy",)
+    POLICY_FIELD_NUMBER: _ClassVar[int]
+    policy: Policy
+    def __init__(self, policy: _Optional[_Union[Policy, _Mapping]] = ...) -> None: ...
+
+class GetEstimatesRequest(_message.Message):
+    __slots__ = ("name",)
+    NAME_FIELD_NUMBER: _ClassVar[int]
+    name: str
+    def __init__(self, name: _Optional[str] = ...) -> None: ...
+
+class GetEstimatesResponse(_message.Message):
+    __slots__ = ("a", "b", "usable", "fit", "disagreement")
+    A_FIELD_NUMBER: _ClassVar[int]
+    B_FIELD_NUMBER: _ClassVar[int]
+    USABLE_FIELD_NUMBER: _ClassVar[int]
+    FIT_FIELD_NUMBER: _ClassVar[int]
+    DISAGREEMENT_FIELD_NUMBER: _ClassVar[int]
+    a: Array
+    b: Array
+    usable: _containers.RepeatedScalarFieldContainer[bool]
+    fit: Array
+    disagreement: float
+    def __init__(self, a: _Optional[_Union[Array, _Mapping]] = ..., b: _Optional[_Union[Array, _Mapping]] = ..., usable: _Optional[_Iterable[bool]] = ..., fit: _Optional[_Union[Array, _Mapping]] = ..., disagreement: _Optional[float] = ...) -> None: ...
+
+class ExportSessionRequest(_message.Message):
+    __slots__ = ("name",)
+    NAME_FIELD_NUMBER: _ClassVar[int]
+    name: str
+    def __init__(self, name: _Optional[str] = ...) -> None: ...
+
+class ExportSessionResponse(_message.Message):
+    __slots__ = ("data",)
+    DATA_FIELD_NUMBER: _ClassVar[int]
+    data: bytes
+    def __init__(self, data: _Optional[bytes] = ...) -> None: ...
+
+class ImportSessionRequest(_message.Message):
+    __slots__ = ("data", "session_id", "request_id")
+    DATA_FIELD_NUMBER: _ClassVar[int]
+    SESSION_ID_FIELD_NUMBER: _ClassVar[int]
+    REQUEST_ID_FIELD_NUMBER: _ClassVar[int]
+    data: bytes
+    session_id: str
+    request_id: str
+    def __init__(self, data: _Optional[bytes] = ..., session_id: _Optional[str] = ..., request_id: _Optional[str] = ...) -> None: ...
+
+class ImportSessionResponse(_message.Message):
+    __slots__ = ("session",)
+    SESSION_FIELD_NUMBER: _ClassVar[int]
+    session: Session
+    def __init__(self, session: _Optional[_Union[Session, _Mapping]] = ...) -> None: ...
