@@ -1,0 +1,124 @@
+"""MATLAB's MAT files (v4 to v7.3) and NumPy's NPZ archives."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ddfc_client.files.variables import MATLAB_OBJECT, Unreadable, Value, Variables, as_value
+from ddfc_engine import InputError
+
+# A workspace may hold long logs beside the model. No matrix of a model comes near this many entries.
+_MAX_ENTRIES = 25_000_000
+_TOO_LARGE = Unreadable(f"has more than {_MAX_ENTRIES:,} entries; reduce the model first")
+_MAX_DEPTH = 4
+
+
+@contextmanager
+def _damage_reported(path: Path, kind: str) -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:  # the libraries raise a dozen types on a damaged file
+        raise InputError(str(path), f"is damaged, or is not {kind} ({error}); save it again") from None
+
+
+def read_npz(path: Path) -> Variables:
+    variables: Variables = {}
+    with _damage_reported(path, "an NPZ file"), path.open("rb") as file, np.load(file) as archive:
+        for name in archive:
+            try:
+                value = archive[name]
+            except ValueError:
+                variables[name] = Unreadable("is a pickled object, which is never loaded; save a float array")
+                continue
+            if not isinstance(value, np.ndarray):
+                raise ValueError("it is a spreadsheet or another archive")
+            variables[name] = _flag(value) if value.dtype == bool and value.ndim == 0 else as_value(value)
+    return variables
+
+
+def _flag(value: np.ndarray) -> str:
+    return str(bool(value)).lower()
+
+
+def read_mat(path: Path) -> Variables:
+    from scipy.io import loadmat
+
+    with _damage_reported(path, "a MAT file"), warnings.catch_warnings(action="ignore"):
+        contents = loadmat(path, appendmat=False)
+        return {
+            dotted: value
+            for name, item in contents.items()
+            if not name.startswith("__")
+            for dotted, value in _walk_mat(name, item)
+        }
+
+
+def _walk_mat(name: str, item: Any) -> Iterator[tuple[str, Value]]:
+    if type(item).__name__ == "MatlabOpaque":
+        yield name, MATLAB_OBJECT
+    elif hasattr(item, "toarray"):
+        yield name, as_value(item.toarray()) if item.shape[0] * item.shape[1] <= _MAX_ENTRIES else _TOO_LARGE
+    elif not isinstance(item, np.ndarray):
+        yield name, MATLAB_OBJECT
+    elif item.dtype.names and item.size == 1:
+        for field in item.dtype.names:
+            yield from _walk_mat(f"{name}.{field}", item[field].item())
+    else:
+        yield name, MATLAB_OBJECT if item.dtype.kind in "OV" else as_value(item)
+
+
+def read_mat73(path: Path) -> Variables:
+    import h5py
+
+    with _damage_reported(path, "a MAT v7.3 file"), h5py.File(path, "r") as file:
+        return dict(_walk_hdf5("", file))
+
+
+def _walk_hdf5(prefix: str, group: Any) -> Iterator[tuple[str, Value]]:
+    import h5py
+
+    for name in group:
+        # Links are not followed: they can lead to other files.
+        if name.startswith("#") or not isinstance(group.get(name, getlink=True), h5py.HardLink):
+            continue
+        item = group[name]
+        if "MATLAB_sparse" in item.attrs:
+            yield prefix + name, _sparse(item)
+        elif isinstance(item, h5py.Dataset):
+            yield prefix + name, _dataset(item)
+        elif prefix.count(".") < _MAX_DEPTH:
+            yield from _walk_hdf5(f"{prefix}{name}.", item)
+
+
+def _dataset(item: Any) -> Value:
+    if "MATLAB_object_decode" in item.attrs or item.dtype.kind == "O":
+        return MATLAB_OBJECT
+    if item.size > _MAX_ENTRIES or item.external or item.is_virtual:
+        return _TOO_LARGE if item.size > _MAX_ENTRIES else Unreadable("is stored in another file")
+    if item.attrs.get("MATLAB_empty"):
+        return np.empty((0, 0))
+    if item.attrs.get("MATLAB_class") in (b"char", "char"):
+        return "".join(map(chr, item[()].ravel()))
+    return as_value(_numbers(item).T)  # MATLAB is column-major
+
+
+def _numbers(item: Any) -> np.ndarray:
+    array = np.asarray(item[()])
+    return array["real"] + 1j * array["imag"] if array.dtype.names == ("real", "imag") else array
+
+
+def _sparse(item: Any) -> Value:
+    from scipy.sparse import csc_array
+
+    shape = int(item.attrs["MATLAB_sparse"]), len(item["jc"]) - 1
+    if shape[0] * shape[1] > _MAX_ENTRIES:
+        return _TOO_LARGE
+    if "data" not in item:
+        return np.zeros(shape)
+    matrix = csc_array((_numbers(item["data"]), item["ir"][()], item["jc"][()]), shape=shape)
+    matrix.check_format()
+    return as_value(matrix.toarray())

@@ -1,0 +1,128 @@
+"""Which separator and decimal mark a table of numbers was written with."""
+
+import csv
+import re
+from collections import Counter
+from dataclasses import dataclass
+from pathlib import Path
+
+from ddfc_client.files.text import parse_number, plain
+from ddfc_engine import InputError
+
+SEPARATORS = (";", "\t", "|", ",", " ")
+_DATE = r"\d{1,4}([-/.])\w{1,3}\1\d{2,4}|\d\d? [^\W\d]{3,9}\.? \d{2,4}|[^\W\d]{3,9}\.? \d\d?, \d{4}"
+_TIME = r"\d+:\d\d(?::\d\d(?:[.,]\d+)?)?(?: ?(?:[AP]M|Z|UTC|[+-]\d\d:?\d\d))?"
+STAMP = re.compile(rf"(?:{_DATE})(?:(?:T|,? +){_TIME})?|{_TIME}")
+_MISSING = re.compile(r"[+-]?(?:nan|inf|infinity)|#?n/?a|null|none|\?|#[A-Z/0]+[!?]", re.IGNORECASE)
+_SAMPLE = 300
+
+
+@dataclass(frozen=True)
+class Row:
+    line: int
+    cells: tuple[str, ...]
+
+    def cell(self, column: int) -> str:
+        return self.cells[column] if column < len(self.cells) else ""
+
+    @property
+    def is_text(self) -> bool:
+        """Whether this is a title, a header or a footer rather than data, good or bad."""
+        filled = [cell for cell in self.cells if cell]
+        return not any(map(is_value, filled)) and any(
+            not _MISSING.fullmatch(cell) and not re.match(r"[+-]?[.,]?\d[\d.,]*\S?$", cell) for cell in filled
+        )
+
+
+def is_number(cell: str) -> bool:
+    return parse_number(cell, ".") is not None or parse_number(cell, ",") is not None
+
+
+def is_value(cell: str) -> bool:
+    return is_number(cell) or STAMP.fullmatch(cell) is not None
+
+
+def split(lines: list[tuple[int, str]], separator: str) -> list[Row]:
+    """Numbered lines as rows, without empty rows and trailing empty cells."""
+    rows = []
+    for number, line in lines:
+        if separator == " ":
+            line = line.replace("\t", " ").strip()
+        if '"' in line:
+            # One line at a time, so that a stray quote cannot swallow the rows after it.
+            cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+        else:
+            cells = re.split(" +", line) if separator == " " else line.split(separator)
+        cells = [plain(cell) for cell in cells]
+        while cells and not cells[-1]:
+            cells.pop()
+        if cells:
+            rows.append(Row(number, tuple(cells)))
+    return rows
+
+
+def usual_width(rows: list[Row]) -> int:
+    counts = Counter(len(row.cells) for row in rows)
+    return max(counts, key=lambda width: (counts[width], width), default=0)
+
+
+def likely_separators(lines: list[tuple[int, str]]) -> list[str]:
+    """The separators that explain the file best. More than one means that it can be read in several ways."""
+    sample = lines if len(lines) <= 2 * _SAMPLE else lines[:_SAMPLE] + lines[-_SAMPLE:]
+    scores: dict[str, tuple[float, ...]] = {}
+    seen: list[list[Row]] = []
+    for separator in SEPARATORS:
+        rows = split(sample, separator)
+        data = [row for row in rows if not row.is_text]
+        if data and data not in seen:
+            seen.append(data)
+            scores[separator] = _score(rows, data)
+    return [separator for separator, score in scores.items() if score == max(scores.values())]
+
+
+def _score(rows: list[Row], data: list[Row]) -> tuple[float, ...]:
+    """Evidence for one way to split, the strongest kind first."""
+    width = usual_width(data)
+    cells = [cell for row in data for cell in row.cells if cell]
+    values = [cell for cell in cells if is_value(cell)]
+    header = [row for row in rows if row.line < data[0].line][-1:]
+    filled = [sum(map(is_value, row.cells)) / len(row.cells) for row in data]
+    return (
+        # Rounded, so that a title or one bad cell does not decide.
+        round(sum(filled) / len(rows), 1),
+        round(len(values) / len(cells), 1),
+        sum(len(row.cells) == width for row in data) >= 0.9 * len(data),
+        any(len(row.cells) == width for row in header),
+        # "0,05" cut at the comma leaves "05", which no program writes.
+        not any(re.match(r"0\d|-0$", cell) and is_number(cell) for cell in values),
+    )
+
+
+def decimal_mark(path: Path, cells: list[tuple[int, str]], separator: str, hint: str | None) -> str:
+    """The decimal mark of these numbered cells. `hint` settles what the cells leave open."""
+    only: dict[str, tuple[int, str]] = {}
+    either: tuple[int, str] | None = None
+    for line, cell in cells:
+        point, comma = parse_number(cell, "."), parse_number(cell, ",")
+        if (point is None) != (comma is None):
+            only.setdefault("." if comma is None else ",", (line, cell))
+        elif point != comma:
+            either = either or (line, cell)
+    if len(only) == 2:
+        (first, a), (second, b) = sorted(only.values())
+        raise InputError(
+            str(path), f"mixes decimal marks: {a!r} on line {first}, {b!r} on line {second}; use one of them"
+        )
+    if only:
+        return next(iter(only))
+    if hint:
+        return hint
+    if either and ("," in either[1] or separator == ";"):
+        line, cell = either
+        raise InputError(
+            str(path),
+            f"line {line}: {cell!r} is ambiguous: it could be {parse_number(cell, '.'):g} or "
+            f"{parse_number(cell, ','):g}; save it without thousands separators, or set the decimal mark "
+            '(decimal = "." or "," in a scenario)',
+        )
+    return "."
