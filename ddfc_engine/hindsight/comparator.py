@@ -12,7 +12,7 @@ from ddfc_engine.hindsight.run import Run
 class Comparator:
     """u[t] = u0 - K (x[t] - x0) + sum_k M[k-1] w[t-k] + offset, replayed over a run.
 
-    x: (T, m, n) and u: (T, m, p), raw. cost: (T, m), the sum of all agents' costs at each agent's own x and u.
+    x: (T, m, n) and u: (T, m, p), raw. cost: (T, m), the sum of all agents' costs at each agent's x and u.
     within_bounds is False when the policy asks for controls that the spec's bounds forbid.
     """
 
