@@ -1,0 +1,52 @@
+"""The mathematics of ddfc: agents that learn distributed disturbance feedback, in process."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from ddfc_engine.costs import L1, Cost, CostSum, CustomCost, Gradient, Huber, Quadratic, SoftLimit
+from ddfc_engine.dynamics import Dynamics, UnknownDynamics
+from ddfc_engine.errors import InputError
+from ddfc_engine.graph import Graph
+from ddfc_engine.identification import Identification
+from ddfc_engine.layout import memory_needed
+from ddfc_engine.learners import Adaptive, Paper, Policy
+from ddfc_engine.phase import Phase
+from ddfc_engine.spec import Spec
+from ddfc_engine.stability import Certificate, certificate, lqr
+
+if TYPE_CHECKING:
+    from ddfc_engine.network import Network, warm_up
+
+__all__ = [
+    "L1",
+    "Adaptive",
+    "Certificate",
+    "Cost",
+    "CostSum",
+    "CustomCost",
+    "Dynamics",
+    "Gradient",
+    "Graph",
+    "Huber",
+    "Identification",
+    "InputError",
+    "Network",
+    "Paper",
+    "Phase",
+    "Policy",
+    "Quadratic",
+    "SoftLimit",
+    "Spec",
+    "UnknownDynamics",
+    "certificate",
+    "lqr",
+    "memory_needed",
+    "warm_up",
+]
+
+
+def __getattr__(name: str) -> Any:
+    # Only these load Numba, which a plant's side never needs.
+    if name in ("Network", "warm_up"):
+        return getattr(importlib.import_module("ddfc_engine.network"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

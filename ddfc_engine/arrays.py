@@ -1,0 +1,95 @@
+"""Turn what users pass into float arrays of a known shape, or say why not."""
+
+import numbers
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ddfc_engine.errors import InputError
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.int64]
+
+
+def floats(name: str, value: Any, *, allow_infinite: bool = False) -> Floats:
+    """A private, read-only float64 copy of `value`."""
+    if hasattr(value, "toarray"):
+        value = value.toarray()
+    try:
+        given = np.asarray(value)
+        if value is None or given.dtype.kind not in "biufO":
+            raise TypeError
+        array = np.array(given, dtype=np.float64, order="C")
+    except (TypeError, ValueError, OverflowError):
+        raise InputError(
+            name, f"expected real numbers in rows of equal length, got {_describe(value)}"
+        ) from None
+    bad = np.isnan(array) if allow_infinite else ~np.isfinite(array)
+    if bad.any():
+        index = tuple(int(i) for i in np.argwhere(bad)[0])
+        place = f" at index {list(index)}" if index else ""
+        found = "NaN" if np.isnan(array[index]) else "infinity"
+        raise InputError(name, f"expected {'' if allow_infinite else 'finite '}numbers, got {found}{place}")
+    array.flags.writeable = False
+    return array
+
+
+def vectors(name: str, array: Floats, length: int, agents: int, *, scalar: bool = True) -> Floats:
+    """Shape `array` as (1, length) for all agents alike, or (agents, length)."""
+    if array.ndim == 0 and (scalar or length == 1):
+        return np.full((1, length), array)
+    if array.shape in ((1, length), (agents, length)):
+        return array
+    if array.shape in ((length,), (length, 1)):
+        return array.reshape(1, length)
+    if array.shape == (agents, length, 1) or (length == 1 and array.shape == (agents,)):
+        return array.reshape(agents, length)
+    raise wrong_shape(name, array, (length,), agents)
+
+
+def one_per_agent(name: str, value: Any, length: int, agents: int) -> Floats:
+    """Shape `value` as (agents, length). A measurement is never broadcast to other agents."""
+    array = floats(name, value)
+    as_meant = array.shape in ((agents, length), (agents, length, 1)) or (
+        1 in (agents, length) and array.size == agents * length and array.size == max(array.shape, default=1)
+    )
+    if not as_meant:
+        raise InputError(name, f"expected shape {(agents, length)}, one row per agent, got {array.shape}")
+    return array.reshape(agents, length).copy()
+
+
+def matrices(name: str, array: Floats, shape: tuple[int, int], agents: int = 1) -> Floats:
+    """Shape `array` as (1, *shape) for all agents alike, or (agents, *shape)."""
+    if array.shape in (shape, (1, *shape), (agents, *shape)):
+        return array.reshape(-1, *shape)
+    if array.ndim < 2 and 1 in shape and array.size == shape[0] * shape[1]:
+        return array.reshape(1, *shape)
+    raise wrong_shape(name, array, shape, agents)
+
+
+def wrong_shape(name: str, array: Floats, shape: tuple[int, ...], agents: int) -> InputError:
+    per_agent = f", or {(agents, *shape)} for one per agent" if agents > 1 else ""
+    return InputError(name, f"expected shape {shape}{per_agent}, got {array.shape}")
+
+
+def whole_number(name: str, value: Any, least: int, most: int = 2**62) -> int:
+    """`value` as an int. A float such as 1e4 will do."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or value % 1 != 0 or value < least:
+        raise InputError(name, f"expected a whole number of at least {least}, got {_describe(value)}")
+    if float(value) > most:
+        raise InputError(name, f"expected at most {most}, got {value}")
+    return int(value)  # type: ignore[call-overload]
+
+
+def positive_number(name: str, value: Any, *, allow_zero: bool = False) -> float:
+    number = floats(name, value)
+    if number.size != 1 or number.item() < 0 or (number.item() == 0 and not allow_zero):
+        wanted = "a number of at least 0" if allow_zero else "a positive number"
+        raise InputError(name, f"expected {wanted}, got {_describe(value)}")
+    return number.item()
+
+
+def _describe(value: Any) -> str:
+    text = " ".join(repr(value).split())
+    return text if len(text) <= 60 else f"{text[:57]}..."

@@ -1,0 +1,134 @@
+"""The kernel's entry point: a round for any group of agents.
+
+Each agent has two message slots, stamped with its gossip clock. It writes the older slot, so a
+neighbour that is one round behind still finds the message that it needs.
+"""
+
+import functools
+import hashlib
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+from numba import from_dtype, njit, types
+
+from ddfc_engine import cost_table, layout, phase
+from ddfc_engine.kernel import adaptive, agent, cost, gossip, guard, history, lanes, linalg, paper, probing
+from ddfc_engine.kernel import round as one_round
+from ddfc_engine.kernel.agent import PLAN, Agent, Inbox
+from ddfc_engine.kernel.lanes import carver, inlined, pointer
+from ddfc_engine.kernel.round import play
+from ddfc_engine.layout import DUE, MODE, Memory, Model, Scratch
+
+# Stages of a call. Threads share the middle one; a small group takes all three at once.
+BEGIN, PLAY, FINISH = 1, 2, 4
+BAD_STATE = -1
+# Columns of `clocks`: the stamps of an agent's two slots, and the stamp to come if it is now stepping.
+NEXT_STAMP = 2
+
+_carve_memory, _carve_model, _carve_scratch = carver(Memory), carver(Model), carver(Scratch)
+
+
+@inlined
+def _newest(clocks: Any, index: int) -> int:
+    return 1 if clocks[index, 1] > clocks[index, 0] else 0
+
+
+@inlined
+def _begin(clocks: Any, starts: Any, neighbours: Any, agents: Any) -> None:
+    """The group moves to one stamp: the next, or its neighbours' if they have gone on without it."""
+    stamp = 0
+    for index in agents:
+        stamp = max(stamp, clocks[index, 0] + 1, clocks[index, 1] + 1)
+        for edge in range(starts[index], starts[index + 1]):
+            stamp = max(stamp, clocks[neighbours[edge], 0], clocks[neighbours[edge], 1])
+    for index in agents:
+        clocks[index, NEXT_STAMP] = stamp
+
+
+@inlined
+def _slot_to_read(clocks: Any, neighbour: int, wanted: int) -> int:
+    """The slot with the wanted stamp, or a later one; -1 if the neighbour has not got that far."""
+    newest = _newest(clocks, neighbour)
+    if clocks[neighbour, NEXT_STAMP]:  # its other slot is being written
+        return newest
+    if clocks[neighbour, 1 - newest] == wanted:
+        return 1 - newest
+    return newest if clocks[neighbour, newest] >= wanted else -1
+
+
+@functools.cache
+def entry_point() -> Callable[..., int]:
+    """Compile the kernel, or load it from Numba's cache."""
+    # Numba's cache watches this file alone, but its key also holds what the function closes over.
+    modules = (adaptive, agent, cost, cost_table, gossip, guard, history, lanes, layout, linalg, one_round)
+    sources = "".join(map(inspect.getsource, (*modules, paper, phase, probing)))
+    fingerprint = int(hashlib.sha256(sources.encode()).hexdigest()[:15], 16)
+
+    def step(  # type: ignore[no-untyped-def]
+        plans, memory, status, messages, clocks, models, penalties, starts, neighbours, weights, sources,
+        scratch, agents, x, applied, u, dropped, first, last, stages,
+    ):  # fmt: skip
+        """Returns BAD_STATE with nothing changed, or how many agents have an estimate to solve for."""
+        plan, due = plans[0], 0 * fingerprint
+        n, p, width = plan.n, plan.p, messages.shape[2]
+        if stages & BEGIN:
+            for i in range(x.size):
+                if not abs(pointer(x)[i]) <= plan.largest_state:
+                    return BAD_STATE
+            _begin(clocks, starts, neighbours, agents)
+        if stages & PLAY:
+            working = _carve_scratch(pointer(scratch), plan.scratch_starts)
+            for k in range(first, last):
+                i = agents[k]
+                me = Agent(
+                    plan,
+                    pointer(status) + i * status.shape[1],
+                    pointer(penalties) + i * penalties.shape[1] * penalties.shape[2],
+                    _carve_memory(pointer(memory) + i * memory.shape[1], plan.memory_starts),
+                    _carve_model(
+                        pointer(models) + (len(models) > 1) * i * models.shape[1], plan.model_starts
+                    ),
+                    working,
+                )
+                newest = _newest(clocks, i)
+                for edge in range(starts[i], starts[i + 1]):
+                    j = neighbours[edge]
+                    slot = -1 if j == i else _slot_to_read(clocks, j, clocks[i, newest])
+                    sources[edge] = (2 * j + slot) * width if slot >= 0 else -1
+                inbox = Inbox(
+                    pointer(messages),
+                    pointer(sources) + starts[i],
+                    pointer(weights) + starts[i],
+                    starts[i + 1] - starts[i],
+                    pointer(messages) + (2 * i + newest) * width,
+                )
+                if len(applied):
+                    for a in range(p):
+                        me.memory.played[n + a] = applied[k, a] - me.model.origin[n + a]
+                out = pointer(messages) + (2 * i + 1 - newest) * width
+                late = clocks[i, NEXT_STAMP] > clocks[i, newest] + 1
+                play(me, i, inbox, out, pointer(x) + k * n, pointer(u) + k * p, dropped, late)
+        if stages & FINISH:
+            for i in agents:
+                clocks[i, 1 - _newest(clocks, i)] = clocks[i, NEXT_STAMP]
+                clocks[i, NEXT_STAMP] = 0
+                due += status[i, MODE] == DUE
+        return due
+
+    def floats(dimensions: int, readonly: bool = False) -> Any:
+        return types.Array(types.float64, dimensions, "C", readonly=readonly)
+
+    table, integers = types.int64[:, ::1], types.int64[::1]
+    signature = types.int64(
+        from_dtype(PLAN)[::1], floats(2), table, floats(3), table, floats(2), floats(3), integers, integers,
+        floats(1), integers, floats(1), integers, floats(2, readonly=True), floats(2), floats(2),
+        types.boolean, types.int64, types.int64, types.int64,
+    )  # fmt: skip
+    options = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+    try:
+        kernel = njit(signature, cache=True, **options)(step)
+    except RuntimeError:  # no folder that Numba could cache in is writable
+        kernel = njit(signature, **options)(step)
+    # Callers pass exactly these types, so the dispatcher's look at twenty arguments is skipped.
+    return kernel.get_overload(signature.args)

@@ -1,0 +1,166 @@
+"""Pointers and eight-wide vectors for Numba.
+
+A plant's vectors are a few entries long, and a compiler's own vectorizer leaves loops that short
+scalar. With masked loads and stores any length takes whole vector instructions, and sums have one
+fixed order. LLVM lowers these to whatever the processor has.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import njit, types
+from numba.core import cgutils
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+WIDTH = 8
+Pointer = Any
+Lanes = Any
+
+_OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+compiled: Callable[..., Any] = njit(**_OPTIONS)
+inlined: Callable[..., Any] = njit(forceinline=True, **_OPTIONS)
+
+_INT = ir.IntType(32)
+_VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
+
+
+class _LanesType(types.Type):
+    def __init__(self) -> None:
+        super().__init__("ddfc.Lanes")
+
+
+@register_model(_LanesType)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, lanes: Any) -> None:
+        super().__init__(manager, lanes, _VECTOR)
+
+
+_LANES = _LanesType()
+
+
+def _repeat(builder: Any, value: Any) -> Any:
+    if isinstance(value.type, ir.VectorType):
+        return value
+    first = builder.insert_element(ir.VectorType(value.type, WIDTH)(None), value, _INT(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(_INT, WIDTH)(None))
+
+
+def _mask(builder: Any, count: Any) -> Any:
+    index = ir.VectorType(_INT, WIDTH)(list(range(WIDTH)))
+    return builder.icmp_signed("<", index, _repeat(builder, builder.trunc(count, _INT)))
+
+
+def _call(builder: Any, name: str, result: Any, *arguments: Any) -> Any:
+    signature = ir.FunctionType(result, [argument.type for argument in arguments])
+    return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), arguments)
+
+
+@intrinsic
+def zeros(_: Any) -> Any:
+    return _LANES(), lambda context, builder, signature, arguments: _VECTOR(None)
+
+
+@intrinsic
+def load(_: Any, source: Any, count: Any) -> Any:
+    """The first min(count, WIDTH) entries, and zeros after them."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        address, mask = builder.bitcast(arguments[0], _VECTOR.as_pointer()), _mask(builder, arguments[1])
+        return _call(builder, "llvm.masked.load.v8f64.p0", _VECTOR, address, _INT(8), mask, _VECTOR(None))
+
+    return _LANES(source, types.int64), generate
+
+
+@intrinsic
+def store(_: Any, target: Any, count: Any, lanes: Any) -> Any:
+    """Write the first min(count, WIDTH) entries."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        address, mask = builder.bitcast(arguments[0], _VECTOR.as_pointer()), _mask(builder, arguments[1])
+        _call(builder, "llvm.masked.store.v8f64.p0", ir.VoidType(), arguments[2], address, _INT(8), mask)
+        return context.get_dummy_value()
+
+    return types.none(target, types.int64, lanes), generate
+
+
+@intrinsic
+def total(_: Any, lanes: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        value = arguments[0]
+        for shift in (4, 2, 1):
+            order = ir.VectorType(_INT, WIDTH)([lane ^ shift for lane in range(WIDTH)])
+            value = builder.fadd(value, builder.shuffle_vector(value, value, order))
+        return builder.extract_element(value, _INT(0))
+
+    return types.float64(lanes), generate
+
+
+def _define_arithmetic(operation: Callable[..., Any], instruction: str) -> None:
+    @type_callable(operation)
+    def _(context: Any) -> Any:
+        return lambda a, b: _LANES if {a, b} in ({_LANES}, {_LANES, types.float64}) else None
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        a, b = (_repeat(builder, argument) for argument in arguments)
+        return getattr(builder, instruction)(a, b, flags=["contract"])
+
+    for operands in ((_LanesType, _LanesType), (_LanesType, types.float64), (types.float64, _LanesType)):
+        lower_builtin(operation, *operands)(generate)
+
+
+for _operation, _instruction in (
+    (operator.add, "fadd"),
+    (operator.iadd, "fadd"),
+    (operator.sub, "fsub"),
+    (operator.isub, "fsub"),
+    (operator.mul, "fmul"),
+):
+    _define_arithmetic(_operation, _instruction)
+
+
+@type_callable(operator.add)
+def _type_pointer_plus_offset(context: Any) -> Any:
+    return lambda a, b: a if isinstance(a, types.CPointer) and isinstance(b, types.Integer) else None
+
+
+@lower_builtin(operator.add, types.CPointer, types.Integer)
+def _pointer_plus_offset(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    return builder.gep(arguments[0], [arguments[1]])
+
+
+@intrinsic
+def pointer(_: Any, array: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return context.make_array(array)(context, builder, arguments[0]).data
+
+    return types.CPointer(array.dtype)(array), generate
+
+
+@intrinsic
+def distance(_: Any, first: Any, last: Any) -> Any:
+    """How many floats lie from one pointer up to another."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        start, end = (builder.ptrtoint(argument, ir.IntType(64)) for argument in arguments)
+        return builder.sdiv(builder.sub(end, start), start.type(8))
+
+    return types.int64(first, last), generate
+
+
+def carver(fields: Any) -> Any:
+    """A function (row, starts) -> the named tuple `fields` of pointers into the row."""
+    count = len(fields._fields)
+
+    @intrinsic
+    def carve(_: Any, row: Any, starts: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            first = context.make_array(starts)(context, builder, arguments[1]).data
+            offsets = [builder.load(builder.gep(first, [_INT(field)])) for field in range(count)]
+            pointers = [builder.gep(arguments[0], [offset]) for offset in offsets]
+            return context.make_tuple(builder, signature.return_type, pointers)
+
+        return types.NamedUniTuple(row, count, fields)(row, starts), generate
+
+    return carve

@@ -1,0 +1,139 @@
+"""Small dense linear algebra on pointers."""
+
+import math
+
+from ddfc_engine.kernel.lanes import WIDTH, Lanes, Pointer, compiled, inlined, load, store, total, zeros
+
+_MOST_SWEEPS = 40
+
+
+@inlined
+def clear(out: Pointer, size: int) -> None:
+    for i in range(0, size, WIDTH):
+        store(out + i, size - i, zeros())
+
+
+@inlined
+def scale(out: Pointer, factor: float, x: Pointer, size: int) -> None:
+    """out = factor x"""
+    for i in range(0, size, WIDTH):
+        store(out + i, size - i, factor * load(x + i, size - i))
+
+
+@inlined
+def add(out: Pointer, x: Pointer, factor: float, y: Pointer, size: int) -> None:
+    """out = x + factor y"""
+    for i in range(0, size, WIDTH):
+        store(out + i, size - i, load(x + i, size - i) + factor * load(y + i, size - i))
+
+
+@inlined
+def dot(x: Pointer, y: Pointer, size: int) -> float:
+    lanes = zeros()
+    for i in range(0, size, WIDTH):
+        lanes += load(x + i, size - i) * load(y + i, size - i)
+    return total(lanes)
+
+
+@inlined
+def all_finite(x: Pointer, size: int) -> bool:
+    lanes = zeros()
+    for i in range(0, size, WIDTH):
+        lanes += 0.0 * load(x + i, size - i)
+    return total(lanes) == 0
+
+
+@inlined
+def weighted_rows(x: Pointer, first: Pointer, rows: int, stride: int, count: int) -> Lanes:
+    """The lanes of sum over r of x[r] times the row that starts at first + r stride."""
+    lanes = zeros()
+    for r in range(rows):
+        lanes += x[r] * load(first + r * stride, count)
+    return lanes
+
+
+@inlined
+def times(out: Pointer, x: Pointer, matrix: Pointer, rows: int, columns: int) -> None:
+    """out = x' matrix"""
+    for i in range(0, columns, WIDTH):
+        store(out + i, columns - i, weighted_rows(x, matrix + i, rows, columns, columns - i))
+
+
+@inlined
+def add_times(
+    out: Pointer, start: Pointer, sign: float, x: Pointer, matrix: Pointer, rows: int, columns: int
+) -> None:
+    """out = start + sign x' matrix"""
+    for i in range(0, columns, WIDTH):
+        left = columns - i
+        store(out + i, left, load(start + i, left) + sign * weighted_rows(x, matrix + i, rows, columns, left))
+
+
+@inlined
+def quadratic_form(matrix: Pointer, x: Pointer, size: int) -> float:
+    lanes = zeros()
+    for i in range(0, size, WIDTH):
+        lanes += weighted_rows(x, matrix + i, size, size, size - i) * load(x + i, size - i)
+    return total(lanes)
+
+
+@compiled
+def invert(matrix: Pointer, size: int) -> None:
+    """Gauss-Jordan in place, for a positive semidefinite matrix. A zero pivot leaves a zero row and column."""
+    for k in range(size):
+        pivot = matrix[k * size + k]
+        inverse = 1 / pivot if pivot > 1e-300 else 0.0
+        matrix[k * size + k] = 1.0
+        for j in range(size):
+            matrix[k * size + j] *= inverse
+        for i in range(size):
+            if i != k:
+                factor, matrix[i * size + k] = matrix[i * size + k], 0.0
+                for j in range(size):
+                    matrix[i * size + j] -= factor * matrix[k * size + j]
+
+
+@inlined
+def _rotate(x: Pointer, y: Pointer, cosine: float, sine: float, size: int) -> None:
+    for i in range(0, size, WIDTH):
+        first, second = load(x + i, size - i), load(y + i, size - i)
+        store(x + i, size - i, cosine * first - sine * second)
+        store(y + i, size - i, sine * first + cosine * second)
+
+
+@compiled
+def clip_singular_values(
+    matrix: Pointer, rows: int, columns: int, radius: float, turned: Pointer, basis: Pointer
+) -> None:
+    """U min(S, radius) V' in place, by one-sided Jacobi. `turned` and `basis` are working space."""
+    size = rows * columns
+    largest = 1e-300
+    for i in range(size):
+        largest = max(largest, abs(matrix[i]))
+    scale(turned, 1 / largest, matrix, size)
+    for i in range(rows):
+        for j in range(rows):
+            basis[i * rows + j] = 1.0 if i == j else 0.0
+    for _ in range(_MOST_SWEEPS):
+        settled = True
+        for i in range(rows):
+            for j in range(i):
+                x, y = turned + i * columns, turned + j * columns
+                xx, yy, xy = dot(x, x, columns), dot(y, y, columns), dot(x, y, columns)
+                if abs(xy) > 1e-15 * math.sqrt(xx * yy) + 1e-32:
+                    settled = False
+                    spread = (yy - xx) / (2 * xy)
+                    tangent = math.copysign(1.0, spread) / (abs(spread) + math.sqrt(1 + spread * spread))
+                    cosine = 1 / math.sqrt(1 + tangent * tangent)
+                    _rotate(x, y, cosine, cosine * tangent, columns)
+                    _rotate(basis + i * rows, basis + j * rows, cosine, cosine * tangent, rows)
+        if settled:
+            break
+    # The rows of `turned` are now S V', and those of `basis` are U'.
+    clear(matrix, size)
+    for i in range(rows):
+        x = turned + i * columns
+        length = math.sqrt(dot(x, x, columns))
+        factor = largest if largest * length <= radius else radius / length
+        for j in range(rows):
+            add(matrix + j * columns, matrix + j * columns, factor * basis[i * rows + j], x, columns)

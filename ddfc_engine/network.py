@@ -1,0 +1,257 @@
+"""A network of agents, stepped in process."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ddfc_engine import layout, snapshots
+from ddfc_engine.arrays import Floats, Ints, whole_number
+from ddfc_engine.cost_table import CostTable, tabulate
+from ddfc_engine.costs import Cost, evaluate_custom, has_custom
+from ddfc_engine.custom_costs import StandingCustomCosts
+from ddfc_engine.errors import InputError
+from ddfc_engine.identification import Identification, verdict
+from ddfc_engine.kernel.batch import BAD_STATE, entry_point
+from ddfc_engine.learners import Policy
+from ddfc_engine.phase import EXPLANATIONS, Phase, Reason
+from ddfc_engine.spec import Spec
+from ddfc_engine.state import State
+from ddfc_engine.stepper import Stepper, usable_cores
+
+_FLOAT = np.dtype(np.float64)
+_AS_SENT = np.empty((0, 0))
+
+
+@dataclass(frozen=True, eq=False)
+class Group:
+    """Some agents of a network, checked once. `outside` are their neighbours in other groups."""
+
+    indices: Ints
+    outside: Ints
+    network_size: int
+
+
+Agents = Group | Iterable[int] | None
+
+
+def warm_up() -> None:
+    """Compile the kernel, or load it from the cache, so that no later call waits for it."""
+    entry_point()
+
+
+class Network:
+    """The agents of a Spec, with u = -K x + what they have learned. Make one call at a time.
+
+    Wherever a method takes `agents`, None means all, and arrays have one row for each, in that order.
+
+    Args:
+        threads: How many cores a large group may use. Default: all. Results do not depend on it.
+    """
+
+    def __init__(self, spec: Spec, *, threads: int | None = None) -> None:
+        if not isinstance(spec, Spec):
+            raise InputError(
+                "spec", f"expected a Spec, such as Spec(Dynamics(A, B)), got {type(spec).__name__}"
+            )
+        self.spec = spec
+        self._n, self._p = spec.n, spec.p
+        self._state = State(spec)
+        threads = usable_cores() if threads is None else whole_number("threads", threads, 1)
+        self._stepper = Stepper(self._state, threads)
+        self._everyone = Group(np.arange(spec.m), np.empty(0, np.int64), spec.m)
+        self._custom = StandingCustomCosts()
+
+    def step(
+        self,
+        x: ArrayLike,
+        cost: Cost | None = None,
+        applied: ArrayLike | None = None,
+        *,
+        agents: Agents = None,
+        dropped: int = 0,
+    ) -> Floats:
+        """Play a round: states (m, n) in, controls (m, p) out. On an InputError nothing has changed.
+
+        It never waits: a neighbour that has not played the round before is left out of the average.
+
+        Args:
+            cost: The cost of the round before. It stays in force until another is revealed.
+            applied: The control that the plant really got in the round before, if not the one returned.
+            dropped: How many samples were lost since the last step. No disturbance is recovered across them.
+        """
+        indices = (self._everyone if agents is None else self.group(agents)).indices
+        count, revealing = len(indices), cost is not None or self._custom.any
+        # The kernel checks a well-formed x by itself, but only after a revealed cost has been stored.
+        if revealing or not (
+            type(x) is np.ndarray and x.dtype is _FLOAT and x.shape == (count, self._n) and x.flags.carray
+        ):
+            x = self.spec.states(x, count)
+        applied = _AS_SENT if applied is None else self.spec.controls(applied, count)
+        gap = (type(dropped) is not int or dropped != 0) and whole_number("dropped", dropped, 0) > 0
+        if revealing:
+            self._reveal(indices, cost)
+        u = np.empty((count, self._p))
+        if outcome := self._stepper.step(indices, x, applied, u, gap):
+            if outcome == BAD_STATE:
+                self.spec.states(x, count)  # raises, and says what is wrong
+            verdict.conclude(self._state, indices)
+        return u
+
+    def group(self, agents: Agents) -> Group:
+        """Check `agents` once, for use in many calls."""
+        m = self.spec.m
+        if agents is None:
+            return self._everyone
+        if isinstance(agents, Group):
+            if agents.network_size == m:
+                return agents
+            agents = agents.indices
+        indices = self.spec.agents(agents)
+        return Group(indices, np.setdiff1d(self.spec.graph.P[indices].indices, indices).astype(np.int64), m)
+
+    # What has been learned
+
+    @property
+    def policy(self) -> Floats:
+        """Each agent's M, (m, H, p, n). M[:, k] multiplies the disturbance of k + 1 rounds ago."""
+        spec = self.spec
+        return self._played(self._state.layout.message.at.M).reshape(spec.m, spec.H, spec.p, spec.n)
+
+    def export_policy(self) -> Policy:
+        """What `Spec(..., policy=)` takes, with one entry per agent."""
+        at = self._state.layout.message.at
+        adaptive = self._state.plan["adaptive"][0]
+        return Policy(self.policy, self._played(at.offset), self._learned(at.scale) if adaptive else None)
+
+    @property
+    def disagreement(self) -> float:
+        """The largest distance of an agent's M from the mean M, relative to that mean."""
+        return verdict.spread(self.policy)
+
+    def freeze(self, agents: Agents = None) -> None:
+        """Keep playing the policies as they are. The guard stays on."""
+        self._state.status[self.group(agents).indices, layout.IS_FROZEN] = 1
+
+    def resume(self, agents: Agents = None) -> None:
+        self._state.status[self.group(agents).indices, layout.IS_FROZEN] = 0
+
+    @property
+    def estimates(self) -> tuple[Floats, Floats]:
+        """Each agent's (A, B), shaped (m, n, n) and (m, n, p); zeros until it has estimated them."""
+        rows = self._everyone.indices
+        return self._state.model_matrices(rows if self._state.unknown else 0 * rows)
+
+    @property
+    def identification(self) -> Identification | None:
+        """The estimates with their fit; None when the dynamics are known or no agent has any yet."""
+        return verdict.summarize(self._state)
+
+    # How the last round went
+
+    @property
+    def rounds(self) -> Ints:
+        """How many rounds each agent has played."""
+        return self._column(layout.ROUND)
+
+    @property
+    def phase(self) -> Ints:
+        """Each agent's Phase in its last round."""
+        return self._column(layout.PHASE)
+
+    @property
+    def guard_trips(self) -> Ints:
+        return self._column(layout.TRIPS)
+
+    def reason(self, agent: int) -> str:
+        """Why the agent played -Kx in its last round, if it was GUARDED or HOLDING."""
+        status = self._state.status[whole_number("agent", agent, 0, most=self.spec.m - 1)]
+        holds = status[layout.PHASE] in (Phase.GUARDED, Phase.HOLDING)
+        return EXPLANATIONS[Reason(status[layout.REASON])] if holds else ""
+
+    def surrogate(self, agents: Agents = None) -> tuple[Floats, Floats]:
+        """The raw point (y, v) at which the gradient of the last round's cost is taken."""
+        return self._surrogate(self.group(agents).indices)
+
+    # Agents that step apart
+
+    def awaited(self, agents: Agents) -> Ints:
+        """The neighbours that the group's next step would leave out."""
+        group, ticks = self.group(agents), self._state.ticks
+        if not len(group.outside):
+            return group.outside
+        return group.outside[ticks(group.outside) < ticks(group.indices).min()]
+
+    def behind(self, agents: Agents) -> bool:
+        """Whether neighbours have gone on without the group. Its next step catches up with them."""
+        group, ticks = self.group(agents), self._state.ticks
+        return bool(ticks(group.outside).max(initial=0) > ticks(group.indices).min() + 1)
+
+    def outbox(self, agents: Agents) -> tuple[Ints, Floats]:
+        """The agents' latest messages and their stamps, to `deliver` to a copy of the network elsewhere."""
+        state, indices = self._state, self.group(agents).indices
+        has_sums = state.unknown and (state.said(indices, slice(1)) == layout.SUMS).any()
+        width = state.layout.message_width if has_sums else state.layout.message.width
+        return state.ticks(indices), state.said(indices, slice(width))
+
+    def deliver(self, agents: Agents, ticks: Ints, rows: Floats) -> None:
+        """Take in messages of agents that step elsewhere. Duplicates and outdated ones are ignored."""
+        state, indices = self._state, self.group(agents).indices
+        ticks, rows = np.asarray(ticks, np.int64), np.asarray(rows, np.float64)
+        shapes = [(len(indices), width) for width in (state.layout.message.width, state.layout.message_width)]
+        if rows.shape not in shapes or ticks.shape != indices.shape or not np.isfinite(rows).all():
+            raise InputError("rows", f"expected finite messages of shape {shapes[0]}, as outbox gives them")
+        stamps = state.clocks[indices, :2]
+        news = (ticks > stamps.min(axis=1)) & (ticks != stamps.max(axis=1))
+        slots = stamps.argmin(axis=1)[news]
+        state.messages[indices[news], slots, : rows.shape[1]] = rows[news]
+        state.clocks[indices[news], slots] = ticks[news]
+
+    # Saving
+
+    def snapshot(self, agents: Agents = None) -> dict[str, np.ndarray]:
+        """The agents' whole state. A CustomCost is code and is not in it: reveal it again after restoring."""
+        return snapshots.take(self._state, self.group(agents).indices)
+
+    def restore(self, snapshot: Mapping[str, np.ndarray]) -> None:
+        """Put the agents of a snapshot, taken under the same Spec, back exactly as they were."""
+        snapshots.restore(self._state, snapshot)
+        self._custom.replace(snapshot["agents"], None)
+        self._stepper.rebind()
+
+    def _reveal(self, indices: Ints, cost: Cost | None) -> None:
+        state, room = self._state, self._state.penalties
+        if cost is None:
+            # Every function is called before anything is stored, since any of them may raise.
+            tables = [(agents, self._tabulate(code, agents)) for code, agents in self._custom.among(indices)]
+            for agents, table in tables:
+                state.set_given_gradient(agents, table)
+            return
+        state.set_cost(indices, self._tabulate(cost, indices))
+        self._custom.replace(indices, cost)
+        if state.penalties is not room:
+            self._stepper.rebind()
+
+    def _tabulate(self, cost: Cost, indices: Ints) -> CostTable:
+        if has_custom(cost):
+            cost = evaluate_custom(cost, *self._surrogate(indices))
+        return tabulate(cost, len(indices), self.spec.x0, self.spec.u0)
+
+    def _surrogate(self, indices: Ints) -> tuple[Floats, Floats]:
+        z = self._state.memory[indices, self._state.layout.memory.at.surrogate]
+        return z[:, : self._n] + self.spec.x0, z[:, self._n :] + self.spec.u0
+
+    def _learned(self, field: slice) -> Floats:
+        state = self._state
+        learning = state.status[:, layout.MODE, None] == Phase.LEARNING
+        return np.where(learning, state.said(self._everyone.indices, field), 0.0)
+
+    def _played(self, field: slice) -> Floats:
+        return self._learned(field) * self._state.memory[:, self._state.layout.memory.at.trust]
+
+    def _column(self, column: int) -> Any:
+        view = self._state.status[:, column]
+        view.flags.writeable = False
+        return view
