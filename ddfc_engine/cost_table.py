@@ -174,7 +174,7 @@ def _rows(term: L1 | Huber | SoftLimit, agents: int, x0: Floats, u0: Floats) -> 
 def _outputs(term: L1 | Huber | SoftLimit, agents: int, n: int, p: int) -> Floats:
     """[C D], shaped (agents or 1, rows, n + p)."""
     C, D = (np.eye(n), None) if term.C is None and term.D is None else (term.C, term.D)
-    leading, width = (D, p) if C is None else (C, n)
+    leading, width = (np.asarray(D), p) if C is None else (C, n)
     count = leading.shape[-2] if leading.ndim > 1 else (leading.size if width == 1 else 1)
     blocks = [
         np.zeros((1, count, size)) if given is None else matrices(name, given, (max(count, 1), size), agents)

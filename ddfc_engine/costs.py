@@ -4,7 +4,7 @@ Costs are written in the plant's raw coordinates, and references default to the 
 array may have a leading agent axis. Costs add, and scale by a non-negative number.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, fields, replace
 from typing import Any, Self
 
@@ -158,7 +158,7 @@ class CustomCost(Cost):
 class CostSum(Cost):
     """The sum of several costs; `a + b` makes one."""
 
-    def __init__(self, terms: tuple[Cost, ...] | list[Cost]) -> None:
+    def __init__(self, terms: Iterable[Cost]) -> None:
         self._terms = tuple(leaf for term in terms for leaf in as_cost(term).terms)
 
     def __repr__(self) -> str:
@@ -176,7 +176,7 @@ def as_cost(cost: Any) -> Cost:
     if not isinstance(cost, Cost):
         raise InputError(
             "cost",
-            f"expected Quadratic, L1, Huber, SoftLimit, CustomCost or a sum of them, got {type(cost).__name__}",
+            f"expected Quadratic, L1, Huber, SoftLimit, CustomCost or their sum, got {type(cost).__name__}",
         )
     return cost
 

@@ -189,12 +189,13 @@ class Network:
         group, ticks = self.group(agents), self._state.ticks
         return bool(ticks(group.outside).max(initial=0) > ticks(group.indices).min() + 1)
 
-    def outbox(self, agents: Agents) -> tuple[Ints, Floats]:
-        """The agents' latest messages and their stamps, to `deliver` to a copy of the network elsewhere."""
+    def outbox(self, agents: Agents, previous: bool = False) -> tuple[Ints, Floats]:
+        """The stamps and the agents' latest messages, or those before, to `deliver` to a copy elsewhere."""
         state, indices = self._state, self.group(agents).indices
-        has_sums = state.unknown and (state.said(indices, slice(1)) == layout.SUMS).any()
+        slots = state.newest_slot(indices) ^ previous
+        has_sums = state.unknown and (state.messages[indices, slots, 0] == layout.SUMS).any()
         width = state.layout.message_width if has_sums else state.layout.message.width
-        return state.ticks(indices), state.said(indices, slice(width))
+        return state.clocks[indices, slots], state.messages[indices, slots, :width]
 
     def deliver(self, agents: Agents, ticks: Ints, rows: Floats) -> None:
         """Take in messages of agents that step elsewhere. Duplicates and outdated ones are ignored."""

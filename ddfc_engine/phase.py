@@ -29,7 +29,7 @@ EXPLANATIONS = {
     Reason.DISTURBANCE_GREW: (
         "the recovered disturbance grew, which model error can cause; playing -Kx for a while to find out"
     ),
-    Reason.OVERFLOW: "the learner's numbers overflowed, so it started afresh; check the scale of x and the cost",
+    Reason.OVERFLOW: "the learner overflowed and started afresh; check the scale of x and of the cost",
     Reason.WEAK_EXCITATION: (
         "too little excitation: the probes' effect is lost in the disturbance; "
         "raise amplitude or collect, or widen the bounds"

@@ -88,7 +88,7 @@ def certificate(A: ArrayLike, B: ArrayLike, K: ArrayLike) -> Certificate:
     rate = (1 + spectral_radius(F)) / 2
     stretch = np.linalg.svd(lyapunov_root(F / rate, np.eye(plant.n)), compute_uv=False)
     # P >= I, which bounds the smallest singular value where round-off has lost it.
-    kappa = max(1.0, np.linalg.norm(K, 2), np.sqrt(stretch[0] / max(stretch[-1], 1.0)))
+    kappa = np.max([1.0, np.linalg.norm(K, 2), np.sqrt(stretch[0] / max(stretch[-1], 1.0))])
     return Certificate(float(kappa), 1 - rate)
 
 
@@ -99,7 +99,7 @@ def lyapunov_root(F: Floats, C: Floats) -> Floats:
     """
     for _ in range(_MOST_DOUBLINGS):
         with np.errstate(all="ignore"):
-            C, F = np.linalg.qr(np.vstack([C, C @ F]), mode="r"), F @ F
+            C, F = np.asarray(np.linalg.qr(np.vstack([C, C @ F]), mode="r")), F @ F
         if not np.isfinite(C).all():
             raise InputError("K", "A - BK is too close to instability to certify; use a better damped K")
         if abs(F).max() < 1e-20:
@@ -112,14 +112,14 @@ def unreachable_modes(A: ArrayLike, B: ArrayLike) -> NDArray[np.complex128]:
     from scipy.linalg import matrix_balance
 
     plant = Dynamics(A, B)
-    A, (scale, _) = matrix_balance(plant.A, permute=False, separate=True)
-    B = plant.B / scale[:, None]
-    B = B / np.where(B.any(axis=0), abs(B).max(axis=0), 1.0)
-    tolerance = 1e-11 * max(1.0, abs(A).max())
+    dynamics, (scale, _) = matrix_balance(plant.A, permute=False, separate=True)
+    inputs = plant.B / scale[:, None]
+    inputs /= np.where(inputs.any(axis=0), abs(inputs).max(axis=0), 1.0)
+    tolerance = 1e-11 * max(1.0, abs(dynamics).max())
     stuck = [
         mode
-        for mode in np.linalg.eigvals(A)
-        if np.linalg.svd(np.c_[A - mode * np.eye(plant.n), B], compute_uv=False)[-1] < tolerance
+        for mode in np.linalg.eigvals(dynamics)
+        if np.linalg.svd(np.c_[dynamics - mode * np.eye(plant.n), inputs], compute_uv=False)[-1] < tolerance
     ]
     return np.array(sorted(stuck, key=abs, reverse=True), dtype=np.complex128)
 
