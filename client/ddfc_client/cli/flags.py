@@ -1,0 +1,90 @@
+"""The flags of `ddfc run` as a scenario, or as changes to one."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from ddfc_client.files.structured import load_toml
+from ddfc_client.files.text import suggestion
+
+_KINDS = ("sine", "noise", "step", "random_walk", "adversary")
+# The table and the key that a flag sets.
+_KEYS = {
+    "dt": ("model", "dt"),
+    "names": ("model", "names"),
+    "agents": ("graph", "agents"),
+    "graph": ("graph", "kind"),
+    "gain": ("controller", "K"),
+    "memory": ("controller", "H"),
+    "inputs": ("fmu", "inputs"),
+    "states": ("fmu", "states"),
+}
+
+
+def scenario_document(paths: tuple[Path, ...], flags: dict[str, Any]) -> dict[str, Any]:
+    """What a scenario file would hold. Paths in flags are made absolute, so that they keep their meaning."""
+    flags = {name: value for name, value in flags.items() if value is not None and value != {}}
+    document = _start(paths)
+    if "fmu" in flags:
+        _table(document, "fmu")["file"] = str(flags["fmu"].absolute())
+    if "fmu" in document and not {"inputs", "states"} <= {*flags, *_table(document, "fmu")}:
+        raise click.UsageError("an FMU needs --inputs and --states, the names of its variables")
+    if "fmu" not in document and flags.keys() & {"inputs", "states"}:
+        raise click.UsageError("--inputs and --states name an FMU's variables; pass --fmu too")
+    for flag, (table, key) in _KEYS.items():
+        if flag in flags:
+            _table(document, table)[key] = _located(flags[flag])
+    document |= {key: flags[key] for key in ("rounds", "seed", "learner") if key in flags}
+    if "continuous" in flags:
+        _table(document, "model")["time"] = "continuous" if flags["continuous"] else "discrete"
+    if "bounds" in flags:
+        document["bounds"] = dict(zip(("lower", "upper"), map(_located, flags["bounds"]), strict=True))
+    if flags.get("identify"):
+        _table(document, "identification")
+    if weights := {name: _located(flags[name]) for name in "QR" if name in flags}:
+        if "cost" in document:
+            raise click.UsageError("the scenario has its own costs; change Q and R there")
+        document["cost"] = weights
+    if flags.keys() & {"disturbance", "amplitude", "period", "columns"}:
+        if "disturbance" in document and "disturbance" not in flags:
+            raise click.UsageError("the scenario has its own disturbances; --disturbance replaces them")
+        document["disturbance"] = _disturbance(flags)
+    return document
+
+
+def _start(paths: tuple[Path, ...]) -> dict[str, Any]:
+    first = paths[0]
+    if len(paths) == 1 and first.suffix.lower() == ".fmu":
+        return {"fmu": {"file": str(first.absolute())}}
+    if len(paths) == 1 and first.suffix.lower() == ".toml":
+        document = load_toml(first)
+        # A model may be TOML too. It has its matrices at the top.
+        if not {"a", "ad", "ac"} & {key.lower() for key in document}:
+            return document
+    return {"model": {"file": [str(path.absolute()) for path in paths]}}
+
+
+def _table(document: dict[str, Any], name: str) -> dict[str, Any]:
+    table = document.get(name, {})
+    document[name] = table if isinstance(table, dict) else {"file": table}
+    return document[name]
+
+
+def _located(value: Any) -> Any:
+    is_file = isinstance(value, str) and value.lower().endswith((".csv", ".tsv", ".txt", ".dat"))
+    return str(Path(value).absolute()) if is_file else value
+
+
+def _disturbance(flags: dict[str, Any]) -> dict[str, Any]:
+    word = flags.get("disturbance", "sine")
+    term: dict[str, Any] = {key: _located(flags[key]) for key in ("amplitude", "period") if key in flags}
+    if "columns" in flags:
+        term["columns"] = [int(name) if name.isdecimal() else name for name in flags["columns"]]
+    if word.lower().replace("-", "_") in _KINDS:
+        return term | {"kind": word}
+    if not Path(word).suffix and not Path(word).exists():
+        kinds = ", ".join(_KINDS)
+        problem = f"expected a CSV file or one of {kinds}, found {word!r}{suggestion(word, _KINDS)}"
+        raise click.BadParameter(problem, param_hint="--disturbance")
+    return term | {"kind": "record", "file": str(Path(word).absolute()), "repeat": "rounds" in flags}

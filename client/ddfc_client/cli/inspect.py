@@ -1,0 +1,82 @@
+"""`ddfc inspect`."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import click
+import numpy as np
+
+from ddfc_client.cli.options import json_option, model_options
+from ddfc_client.cli.terminal import console, print_json, printable, say, table
+
+if TYPE_CHECKING:
+    from ddfc_client.cli.analysis import Analysis
+
+_MOST_POLES = 12
+
+
+@click.command()
+@click.argument("model", nargs=-1, required=True, type=click.Path(path_type=Path))
+@model_options
+@json_option
+def inspect(
+    model: tuple[Path, ...], continuous: bool | None, dt: float | None, names: dict[str, str], as_json: bool
+) -> None:
+    """Describe a model: its poles, its default gain, and what to watch out for.
+
+    MODEL is a MAT, NPZ, JSON, TOML or .m file, or a CSV file for each matrix (or their folder).
+    The exit status is 1 if there is no stabilizing gain.
+
+    \b
+    Examples:
+      ddfc inspect plant.json
+      ddfc inspect plant.mat --continuous --dt 0.01
+      ddfc inspect A.csv B.csv --discrete --json
+      ddfc inspect workspace.mat --discrete --name A=Phi --name B=Gamma
+    """
+    from ddfc_client.cli.analysis import analyze
+    from ddfc_client.files import read_model
+
+    analysis = analyze(read_model(model, continuous=continuous, dt=dt, names=names))
+    if as_json:
+        print_json(analysis)
+    else:
+        _show(model[0], analysis)
+    if analysis.problem:
+        raise click.ClickException(printable(analysis.problem))
+
+
+def _show(path: Path, analysis: "Analysis") -> None:
+    period = f"every {analysis.dt:g} s" if analysis.dt else "period unknown"
+    time = (
+        f"continuous, sampled {period} by zero-order hold" if analysis.continuous else f"discrete, {period}"
+    )
+    say(str(path), "bold")
+    say(f"states n = {analysis.n}, inputs p = {analysis.p}, disturbance channels {analysis.E.shape[1]}")
+    say(time)
+    say(f"stabilizable: {'yes' if analysis.stabilizable else 'no'}")
+    _show_poles("Poles of A", analysis.poles, analysis.dt)
+    if analysis.K is not None and analysis.closed_loop_poles is not None:
+        say(f"\nGain K, for u = -Kx ({analysis.gain_source})", "bold")
+        say(np.array2string(analysis.K, precision=5, max_line_width=100, threshold=120))
+        say(f"strongly stable with kappa = {analysis.kappa:.4g}, gamma = {analysis.gamma:.4g}")
+        _show_poles("Poles of A - BK", analysis.closed_loop_poles, analysis.dt)
+    if analysis.advice:
+        say("\nAdvice", "bold")
+    for advice in analysis.advice:
+        say(f"- {advice}")
+
+
+def _show_poles(title: str, poles: np.ndarray, dt: float | None) -> None:
+    def row(z: complex) -> list[str]:
+        name = f"{z.real:.6g}" + (f" +/- {z.imag:.4g}j" if z.imag else "")
+        if abs(z) < 1e-9 or abs(z - 1) < 1e-9:
+            return [name, f"{abs(z):.6f}", "-", "-"]
+        s = np.log(z)
+        return [name, f"{abs(z):.6f}", f"{abs(s) / (2 * np.pi * (dt or 1)):.4g}", f"{-s.real / abs(s):z.3f}"]
+
+    upper = poles[poles.imag >= 0]
+    more = f" (the {_MOST_POLES} largest; --json has them all)" if len(upper) > _MOST_POLES else ""
+    say(f"\n{title}{more}", "bold")
+    headers = ["z", "|z|", "Hz" if dt else "cycles a round", "damping"]
+    console().print(table(headers, map(row, upper[:_MOST_POLES])))

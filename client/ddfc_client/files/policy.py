@@ -1,0 +1,28 @@
+"""A learned policy as an NPZ file."""
+
+from dataclasses import asdict
+from pathlib import Path
+
+import numpy as np
+
+from ddfc_client.files.formats import read_variables
+from ddfc_client.files.variables import describe
+from ddfc_engine import InputError, Policy
+
+_VERSION = 1
+
+
+def write_policy(path: Path, policy: Policy, K: np.ndarray) -> None:
+    """K goes along for the reader's sake: M means nothing without it."""
+    arrays = {name: value for name, value in asdict(policy).items() if value is not None}
+    np.savez(path, version=_VERSION, K=K, **arrays)
+
+
+def read_policy(path: Path) -> Policy:
+    variables = read_variables([path])
+    arrays = {name: value for name, value in variables.items() if isinstance(value, np.ndarray)}
+    if np.any(arrays.get("version", _VERSION) != _VERSION):
+        raise InputError(str(path), "was written by a later release of ddfc; upgrade to read it")
+    if "M" not in arrays:
+        raise InputError(str(path), f"expected a policy, with an array M, but it has {describe(variables)}")
+    return Policy(arrays["M"], arrays.get("offset"), arrays.get("scale"))

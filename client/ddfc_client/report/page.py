@@ -1,0 +1,48 @@
+"""The HTML report: one file, with no script and nothing fetched."""
+
+from importlib.metadata import version
+
+import jinja2
+import numpy as np
+
+from ddfc_client.report import plots
+from ddfc_client.report.summary import Summary
+from ddfc_client.scenario.outcome import Outcome
+
+_MOST_ROWS = 32
+
+
+def render(outcome: Outcome, summary: Summary) -> str:
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader(__package__, "."),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters["number"] = lambda value: (
+        f"{value:,.0f}" if 1e3 <= abs(value) < 1e9 else f"{value:.4g}"
+    )
+    environment.filters["percent"] = "{:.0%}".format
+    environment.filters["ratio"] = lambda value: f"{value:.3f}" if 0.01 <= value < 100 else f"{value:.2g}"
+    spec = outcome.scenario.spec
+    worst_first = sorted(summary.agents, key=lambda agent: -agent.ratio)
+    changes: dict[tuple, list[int]] = {}
+    for event in outcome.trajectory.events:
+        changes.setdefault((event.round, event.phase, event.reason), []).append(event.agent)
+    return environment.get_template("page.html.jinja").render(
+        summary=summary,
+        scenario=outcome.scenario,
+        trajectory=outcome.trajectory,
+        spec=spec,
+        agents=summary.agents if spec.m <= _MOST_ROWS else worst_first[:_MOST_ROWS],
+        guard_trips=sum(agent.guard_trips for agent in summary.agents),
+        changes=list(changes.items()),
+        hindsight=outcome.best_fixed is not None,
+        shown_agent=plots.shown_agent(outcome),
+        most_rows=_MOST_ROWS,
+        plots=plots,
+        plot=lambda draw: plots.data_url(draw, outcome),
+        gain=np.array2string(spec.K, precision=5, max_line_width=130, threshold=200),
+        version=version("ddfc"),
+    )

@@ -1,0 +1,90 @@
+"""Check a scenario's keys, and say what is wrong in the file's own terms."""
+
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, get_args
+
+from pydantic import ValidationError
+
+from ddfc_client.files.text import suggestion
+from ddfc_client.scenario import schema
+from ddfc_engine import InputError
+
+_SECTIONS: dict[str, type[schema.Section]] = {
+    "": schema.ScenarioFile,
+    "model": schema.ModelSection,
+    "plant": schema.PlantSection,
+    "fmu": schema.FmuSection,
+    "graph": schema.GraphSection,
+    "controller": schema.ControllerSection,
+    "identification": schema.IdentificationSection,
+    "bounds": schema.BoundsSection,
+}
+_KINDS: dict[str, type[schema.Section]] = {
+    get_args(section.model_fields["kind"].annotation)[0]: section
+    for section in get_args(
+        schema.AdaptiveSection | schema.PaperSection | schema.CostTerm | schema.Disturbance
+    )
+}
+
+
+def validate(document: dict[str, Any], source: str, folder: Path) -> schema.ScenarioFile:
+    """`folder` is where the scenario's relative paths start."""
+    try:
+        return schema.ScenarioFile.model_validate(document, context={"folder": folder})
+    except ValidationError as invalid:
+        # A misspelt key also leaves the right one missing. The misspelling is the news.
+        errors = sorted(invalid.errors(), key=lambda error: error["type"] != "extra_forbidden")
+        problems = list(dict.fromkeys(map(_explain, errors)))
+        raise InputError(source, "\n  ".join(problems[:10])) from None
+
+
+@contextmanager
+def located(place: str) -> Iterator[None]:
+    """Prefix errors with the part of the scenario that they come from."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(place, str(error)) from None
+
+
+def _explain(error: Any) -> str:
+    steps, kind, found = error["loc"], error["type"], error["input"]
+    # Tables in a list count from 1, as one counts them down the file.
+    words = [f" {s + 1}" if isinstance(s, int) else f".{s}" for s in steps[:-1] if s not in _KINDS]
+    last = f" {steps[-1] + 1}" if isinstance(steps[-1], int) else f".{steps[-1]}"
+    place = "".join([*words, last]).lstrip(".")
+    if kind == "extra_forbidden":
+        return f"{place}: unknown key{_advice(steps[-2] if len(steps) > 1 else '', steps[-1])}"
+    if kind == "missing":
+        return f"{place}: this key is required"
+    if kind == "union_tag_not_found":
+        kinds = ", ".join(name for name, section in _KINDS.items() if issubclass(section, schema.Signal))
+        return f"{place}: needs the key 'kind', one of {kinds}"
+    if kind in ("union_tag_invalid", "literal_error"):
+        word = str(error["ctx"].get("tag", found))
+        wanted = error["ctx"].get("expected_tags") or error["ctx"]["expected"]
+        hint = suggestion(word, re.findall(r"'([^']*)'", wanted))
+        newer = "; it may be for a later release of ddfc" if place == "version" else ""
+        return f"{place}: expected {wanted}, found {word!r}{hint}{newer}"
+    if kind == "value_error":
+        return f"{place}: {error['ctx']['error']}"
+    if kind in ("model_type", "model_attributes_type"):
+        return f"{place}: expected a table, which starts with a line [{steps[0]}]"
+    return f"{place}: {error['msg'].replace('Input should be', 'expected')}, found {str(found)[:40]!r}"
+
+
+def _advice(table: str, key: str) -> str:
+    known = list((_SECTIONS | _KINDS)[table].model_fields)
+    if key.casefold() not in map(str.casefold, known):
+        homes = [f"[{name}]" if name else "the top of the file" for name in _with_key(_SECTIONS, key)]
+        homes += [f'kind = "{name}"' for name in _with_key(_KINDS, key)]
+        if homes:
+            return f" here; it goes with {' or '.join(homes[:3])}"
+    return suggestion(key, known) or f"; expected one of {', '.join(known)}"
+
+
+def _with_key(sections: dict[str, type[schema.Section]], key: str) -> list[str]:
+    return [name for name, section in sections.items() if key in section.model_fields]

@@ -1,0 +1,175 @@
+"""`ddfc run` and `ddfc demo`, against real servers."""
+
+import csv
+import json
+import shutil
+import subprocess
+import sys
+from html.parser import HTMLParser
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from ddfc_engine import Dynamics, Network, Phase, Quadratic, Spec
+from tests.adapters.fmus import build_fmu
+
+EXAMPLES = Path(__file__).parents[2] / "examples/scenarios"
+CART = Dynamics([[1, 0.5], [0, 1]], [[0.125], [0.5]])
+
+
+@pytest.fixture
+def run(ddfc, server):
+    def invoke(*arguments, status=0):
+        summary = json.loads(
+            ddfc("run", *arguments, "--json", "--target", server.address, status=status).stdout
+        )
+        return summary, dict(np.load(summary["files"][2]))
+
+    return invoke
+
+
+def scenario(text):
+    Path("scenario.toml").write_text(f'model = "cart.json"\n{text}', encoding="utf-8")
+    return "scenario.toml"
+
+
+def test_the_demo_starts_its_own_server_beats_k_alone_and_leaves_no_file(tmp_path):
+    command = [sys.executable, "-c", "from ddfc_client.cli import main; main()", "demo", "--json"]
+    summary = json.loads(subprocess.run(command, cwd=tmp_path, capture_output=True, check=True).stdout)
+    assert len(summary["agents"]) == 4 and all(agent["ratio"] < 0.7 for agent in summary["agents"])
+    assert not list(tmp_path.iterdir())
+
+
+def test_the_files_and_the_verdict_agree_with_a_plain_simulation(run, model):
+    summary, saved = run(model, "--rounds", 600, "--period", 12, "-R", 0.5)
+    network, K = Network(Spec(CART, cost=Quadratic(R=0.5))), saved["K"]
+    x, y, cost, alone = np.zeros(2), np.zeros(2), 0.0, 0.0
+    for d in saved["d"][:, 0]:
+        u, v = network.step(x)[0], -K @ y
+        cost, alone = cost + x @ x + 0.5 * u @ u, alone + y @ y + 0.5 * v @ v
+        x, y = CART.A @ x + CART.B @ (u + d), CART.A @ y + CART.B @ (v + d)
+    assert summary["ratio"] == pytest.approx(cost / alone, rel=1e-6)
+    assert summary["verdict"] == "better" and f"{1 - cost / alone:.0%} less" in summary["headline"]
+    with open(summary["files"][1], newline="") as file:
+        rows = list(csv.DictReader(file))
+    assert [float(row["u1"]) for row in rows] == saved["u"].ravel().tolist()
+
+
+def test_a_cost_is_revealed_after_its_round(run, model):
+    terms = "disturbance = 'sine'\n[[cost]]\nstop = 20\n[[cost]]\nx_ref = [5, 0]\nstart = 21"
+    _, saved = run(scenario(terms), "--rounds", 60, "--no-hindsight")
+    network = Network(Spec(CART))
+    for number, (x, u) in enumerate(zip(saved["x"], saved["u"], strict=True), 1):
+        assert network.step(x, Quadratic(x_ref=[5, 0]) if number == 22 else None) == pytest.approx(u)
+
+
+def test_white_noise_gets_no_praise(run, model):
+    summary, _ = run(model, "--disturbance", "noise", "--rounds", 2000)
+    assert summary["verdict"] == "same" and "no fixed policy saves much" in summary["detail"]
+
+
+def test_a_lost_plant_is_reported_with_a_failing_status(run):
+    Path("rod.m").write_text("A = 2; B = 1")
+    summary, saved = run("rod.m", "--discrete", "--bounds", -0.1, 0.1, status=1)
+    assert summary["verdict"] == "failed" and summary["rounds"] < 200
+    assert np.abs(saved["u"]).max() == 0.1
+
+
+def test_k_alone_meets_the_same_delay_and_gain_as_ddfc(run, model):
+    text = "disturbance = 'step'\n[cost]\nR = 100\n[plant]\ndelay = 1\ninput_gain = 0.8\nstart = [1, 0]"
+    _, saved = run(scenario(text), "--rounds", 50)
+    for x, u in ((saved["x"], saved["u"]), (saved["x_gain_alone"], saved["u_gain_alone"])):
+        assert x[0].tolist() == [[1, 0]]
+        assert x[2:] == pytest.approx(x[1:-1] @ CART.A.T + (0.8 * u[:-2] + 1) @ CART.B.T)
+
+
+def test_a_learned_policy_can_be_played_frozen(run, model):
+    first, _ = run(model, "--rounds", 1000, "--out", "first")
+    summary, saved = run(
+        scenario("[controller]\npolicy = 'first/policy.npz'\nfreeze_after = 0"), "--rounds", 1000
+    )
+    assert (saved["phase"] == Phase.FROZEN).all() and summary["ratio"] < first["ratio"]
+
+
+def test_an_adversary_keeps_to_its_amplitude(run, model):
+    _, saved = run(
+        model, "--disturbance", "adversary", "--amplitude", 2, "--learner", "paper", "--rounds", 100
+    )
+    assert np.abs(saved["d"]) == pytest.approx(2)
+
+
+@pytest.mark.parametrize("name", ["motor", "record", "tanks", "unknown", "wrong_model"])
+def test_each_example_ends_up_below_k_alone(run, name):
+    summary, _ = run(EXAMPLES / f"{name}.toml")
+    assert summary["ratio_last_quarter"] < 0.95
+
+
+def test_an_fmu_is_controlled_given_only_the_names_of_its_variables(run, tmp_path):
+    fmu = build_fmu(tmp_path)
+    flags = ["--dt", 0.05, "--inputs", "force", "--states", "position,velocity", "-Q", "[100 1]", "-R", 0.1]
+    summary, saved = run(fmu, *flags, "--rounds", 1000)
+    model = Dynamics.continuous([[0, 1], [-4, -0.4]], [0, 1], 0.05)
+    assert saved["K"] == pytest.approx(Spec(model, cost=Quadratic([100, 1], 0.1)).K, rel=0.02)
+    assert summary["ratio"] < 0.95
+    assert (
+        run(shutil.copy(EXAMPLES / "fmu.toml", tmp_path), "--fmu", fmu, "--rounds", 1000)[0]["ratio"] < 0.95
+    )
+
+
+def test_nothing_is_overwritten_unasked(run, ddfc, model):
+    quick = [model, "--rounds", 5, "--no-hindsight"]
+    assert run(*quick)[0]["files"][0] != run(*quick)[0]["files"][0]
+    Path("report.html").write_text("mine")
+    assert "--force" in ddfc("run", *quick, "--out", ".", status=1).stderr
+    assert Path("report.html").read_text() == "mine"
+    run(*quick, "--out", ".", "--force")
+    assert "ddfc cost" in Path("report.html").read_text(encoding="utf-8")
+
+
+def test_a_run_leaves_a_session_behind_only_if_it_is_named(run, ddfc, model, server):
+    def sessions():
+        return {
+            each["id"]
+            for each in json.loads(ddfc("sessions", "list", "--json", "--target", server.address).stdout)
+        }
+
+    before = sessions()
+    run(model, "--rounds", 5, "--no-hindsight")
+    run(model, "--rounds", 5, "--no-hindsight", "--session", "cli-kept")
+    assert sessions() - before == {"cli-kept"}
+
+
+def test_the_report_is_one_file_in_which_names_stay_text(run, model):
+    name = "<script>alert(1)</script> $\\x{ & 風"
+    Path("s.toml").write_text(
+        f"name = '{name}'\n[model]\nfile = 'cart.json'\nstates = ['{name}', '=1+1']", encoding="utf-8"
+    )
+    summary, _ = run("s.toml", "--rounds", 300, "--agents", 3, "--identify")
+    tags, texts, page = [], [], HTMLParser()
+    page.handle_starttag = lambda tag, attributes: tags.append((tag, dict(attributes)))
+    page.handle_data = texts.append
+    page.feed(Path(summary["files"][0]).read_text(encoding="utf-8"))
+    assert not {"script", "link"} & {tag for tag, _ in tags}
+    sources = [attributes["src"] for _, attributes in tags if "src" in attributes]
+    assert len(sources) == 7 and all(source.startswith("data:") for source in sources)
+    assert any(text.startswith(name) for text in texts)
+    assert texts.index(summary["headline"]) < texts.index("Cost")
+    assert ",'=1+1," in Path(summary["files"][1]).read_text(encoding="utf-8-sig")
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        (["--disturbance", "nosie"], "did you mean 'noise'"),
+        (["--gain", "[1 2 3]"], r"K: expected shape (1, 2)"),
+        (["--bounds", 1, -1], "lower <= upper"),
+        (["--disturbance", "wind.csv"], "no such file"),
+        (["--session", "x"], "needs --target"),
+        (["--inputs", "force"], "pass --fmu"),
+    ],
+)
+def test_a_bad_flag_is_explained_before_anything_is_made(model, ddfc, flags, message):
+    usage = message.startswith(("did", "needs", "pass"))
+    assert message in ddfc("run", model, *flags, status=2 if usage else 1).stderr
+    assert not Path("ddfc-runs").exists()
