@@ -1,0 +1,56 @@
+"""The ddfc SDK: steer a plant with a controller that runs in `ddfc-server`.
+
+async with ddfc_client.connect("127.0.0.1:50051") as client:
+    session = await client.create_session(spec)
+    async with session.attach() as loop:
+        reply = await loop.step(x)
+"""
+
+from ddfc_client import blocking
+from ddfc_client.client import Client, connect
+from ddfc_client.connection import Tls
+from ddfc_client.errors import (
+    AuthenticationError,
+    BadInputError,
+    FencedError,
+    LimitError,
+    OutOfOrderError,
+    ServiceError,
+    SessionExistsError,
+    SessionNotFoundError,
+    StorageError,
+    UnavailableError,
+)
+from ddfc_client.local import LocalServer, local_server
+from ddfc_client.loop import Loop
+from ddfc_client.rate import RateReport, Tick, run_at_rate, ticks
+from ddfc_client.results import Reply, SessionInfo, Status
+from ddfc_client.session import Session
+
+__all__ = [
+    "AuthenticationError",
+    "BadInputError",
+    "Client",
+    "FencedError",
+    "LimitError",
+    "LocalServer",
+    "Loop",
+    "OutOfOrderError",
+    "RateReport",
+    "Reply",
+    "ServiceError",
+    "Session",
+    "SessionExistsError",
+    "SessionInfo",
+    "SessionNotFoundError",
+    "Status",
+    "StorageError",
+    "Tick",
+    "Tls",
+    "UnavailableError",
+    "blocking",
+    "connect",
+    "local_server",
+    "run_at_rate",
+    "ticks",
+]

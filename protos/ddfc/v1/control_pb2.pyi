@@ -246,7 +246,7 @@ class Attach(_message.Message):
     def __init__(self, session: _Optional[str] = ..., agents: _Optional[_Iterable[int]] = ..., attachment_id: _Optional[str] = ..., resume: _Optional[bool] = ...) -> None: ...
 
 class Attached(_message.Message):
-    __slots__ = ("round", "agents", "states", "inputs", "gain", "x0", "u0", "lower", "upper", "y", "v", "failover")
+    __slots__ = ("round", "agents", "states", "inputs", "gain", "x0", "u0", "lower", "upper", "y", "v", "failover", "largest_message")
     ROUND_FIELD_NUMBER: _ClassVar[int]
     AGENTS_FIELD_NUMBER: _ClassVar[int]
     STATES_FIELD_NUMBER: _ClassVar[int]
@@ -259,6 +259,7 @@ class Attached(_message.Message):
     Y_FIELD_NUMBER: _ClassVar[int]
     V_FIELD_NUMBER: _ClassVar[int]
     FAILOVER_FIELD_NUMBER: _ClassVar[int]
+    LARGEST_MESSAGE_FIELD_NUMBER: _ClassVar[int]
     round: int
     agents: _containers.RepeatedScalarFieldContainer[int]
     states: int
@@ -271,7 +272,8 @@ class Attached(_message.Message):
     y: bytes
     v: bytes
     failover: bool
-    def __init__(self, round: _Optional[int] = ..., agents: _Optional[_Iterable[int]] = ..., states: _Optional[int] = ..., inputs: _Optional[int] = ..., gain: _Optional[_Union[Array, _Mapping]] = ..., x0: _Optional[_Union[Array, _Mapping]] = ..., u0: _Optional[_Union[Array, _Mapping]] = ..., lower: _Optional[_Union[Array, _Mapping]] = ..., upper: _Optional[_Union[Array, _Mapping]] = ..., y: _Optional[bytes] = ..., v: _Optional[bytes] = ..., failover: _Optional[bool] = ...) -> None: ...
+    largest_message: int
+    def __init__(self, round: _Optional[int] = ..., agents: _Optional[_Iterable[int]] = ..., states: _Optional[int] = ..., inputs: _Optional[int] = ..., gain: _Optional[_Union[Array, _Mapping]] = ..., x0: _Optional[_Union[Array, _Mapping]] = ..., u0: _Optional[_Union[Array, _Mapping]] = ..., lower: _Optional[_Union[Array, _Mapping]] = ..., upper: _Optional[_Union[Array, _Mapping]] = ..., y: _Optional[bytes] = ..., v: _Optional[bytes] = ..., failover: _Optional[bool] = ..., largest_message: _Optional[int] = ...) -> None: ...
 
 class Step(_message.Message):
     __slots__ = ("round", "x", "cost", "applied", "dropped")

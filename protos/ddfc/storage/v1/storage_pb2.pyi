@@ -8,16 +8,14 @@ from typing import ClassVar as _ClassVar, Optional as _Optional, Union as _Union
 DESCRIPTOR: _descriptor.FileDescriptor
 
 class Record(_message.Message):
-    __slots__ = ("session", "uid", "request_id", "footprint")
+    __slots__ = ("session", "uid", "request_id")
     SESSION_FIELD_NUMBER: _ClassVar[int]
     UID_FIELD_NUMBER: _ClassVar[int]
     REQUEST_ID_FIELD_NUMBER: _ClassVar[int]
-    FOOTPRINT_FIELD_NUMBER: _ClassVar[int]
     session: _control_pb2.Session
     uid: str
     request_id: str
-    footprint: int
-    def __init__(self, session: _Optional[_Union[_control_pb2.Session, _Mapping]] = ..., uid: _Optional[str] = ..., request_id: _Optional[str] = ..., footprint: _Optional[int] = ...) -> None: ...
+    def __init__(self, session: _Optional[_Union[_control_pb2.Session, _Mapping]] = ..., uid: _Optional[str] = ..., request_id: _Optional[str] = ...) -> None: ...
 
 class Tensor(_message.Message):
     __slots__ = ("dtype", "shape", "data")
@@ -56,7 +54,7 @@ class Seat(_message.Message):
     def __init__(self, holder: _Optional[int] = ..., agents: _Optional[_Iterable[int]] = ..., response: _Optional[bytes] = ..., stale: _Optional[bool] = ...) -> None: ...
 
 class Checkpoint(_message.Message):
-    __slots__ = ("engine", "rules", "seats", "position", "final")
+    __slots__ = ("engine", "rules", "seats", "position", "final", "attached", "late")
     class EngineEntry(_message.Message):
         __slots__ = ("key", "value")
         KEY_FIELD_NUMBER: _ClassVar[int]
@@ -76,12 +74,16 @@ class Checkpoint(_message.Message):
     SEATS_FIELD_NUMBER: _ClassVar[int]
     POSITION_FIELD_NUMBER: _ClassVar[int]
     FINAL_FIELD_NUMBER: _ClassVar[int]
+    ATTACHED_FIELD_NUMBER: _ClassVar[int]
+    LATE_FIELD_NUMBER: _ClassVar[int]
     engine: _containers.MessageMap[str, Tensor]
     rules: _containers.MessageMap[str, Tensor]
     seats: _containers.RepeatedCompositeFieldContainer[Seat]
     position: int
     final: bool
-    def __init__(self, engine: _Optional[_Mapping[str, Tensor]] = ..., rules: _Optional[_Mapping[str, Tensor]] = ..., seats: _Optional[_Iterable[_Union[Seat, _Mapping]]] = ..., position: _Optional[int] = ..., final: _Optional[bool] = ...) -> None: ...
+    attached: _containers.RepeatedScalarFieldContainer[int]
+    late: _containers.RepeatedScalarFieldContainer[int]
+    def __init__(self, engine: _Optional[_Mapping[str, Tensor]] = ..., rules: _Optional[_Mapping[str, Tensor]] = ..., seats: _Optional[_Iterable[_Union[Seat, _Mapping]]] = ..., position: _Optional[int] = ..., final: _Optional[bool] = ..., attached: _Optional[_Iterable[int]] = ..., late: _Optional[_Iterable[int]] = ...) -> None: ...
 
 class JournalEntry(_message.Message):
     __slots__ = ("request", "seat", "frozen", "holder")
@@ -122,13 +124,15 @@ class RumourBatch(_message.Message):
     def __init__(self, rumours: _Optional[_Iterable[_Union[Rumour, _Mapping]]] = ...) -> None: ...
 
 class Call(_message.Message):
-    __slots__ = ("uid", "release", "holder", "save")
+    __slots__ = ("uid", "save", "release", "holder", "epoch")
     UID_FIELD_NUMBER: _ClassVar[int]
+    SAVE_FIELD_NUMBER: _ClassVar[int]
     RELEASE_FIELD_NUMBER: _ClassVar[int]
     HOLDER_FIELD_NUMBER: _ClassVar[int]
-    SAVE_FIELD_NUMBER: _ClassVar[int]
+    EPOCH_FIELD_NUMBER: _ClassVar[int]
     uid: str
+    save: bool
     release: _containers.RepeatedScalarFieldContainer[int]
     holder: int
-    save: bool
-    def __init__(self, uid: _Optional[str] = ..., release: _Optional[_Iterable[int]] = ..., holder: _Optional[int] = ..., save: _Optional[bool] = ...) -> None: ...
+    epoch: int
+    def __init__(self, uid: _Optional[str] = ..., save: _Optional[bool] = ..., release: _Optional[_Iterable[int]] = ..., holder: _Optional[int] = ..., epoch: _Optional[int] = ...) -> None: ...

@@ -1,0 +1,185 @@
+"""The SDK for programs that are not async. Every call is that of `ddfc_client`, without the `await`.
+
+    with ddfc_client.blocking.connect("127.0.0.1:50051") as client:
+        with client.create_session(spec).attach() as loop:
+            u = loop.step(x).u
+
+The connection lives on a thread of its own, so this also works in a notebook, and reconnecting goes on
+between calls.
+"""
+
+import asyncio
+import threading
+import time
+from collections.abc import Awaitable, Coroutine, Iterable, Iterator, Sequence
+from typing import Any, Self, TypeVar
+
+from numpy.typing import ArrayLike
+
+from ddfc_client import client as async_client
+from ddfc_client import loop as async_loop
+from ddfc_client import session as async_session
+from ddfc_client.connection import Tls
+from ddfc_client.results import Reply, SessionInfo, Status
+from ddfc_engine import Cost, Identification, Policy, Spec
+from ddfc_engine.arrays import Floats
+
+T = TypeVar("T")
+
+
+class _Thread:
+    def __init__(self) -> None:
+        self._loop = asyncio.new_event_loop()
+        self._thread = threading.Thread(target=self._loop.run_forever, name="ddfc-client", daemon=True)
+        self._thread.start()
+
+    @property
+    def is_running(self) -> bool:
+        return self._thread.is_alive()
+
+    def run(self, work: Coroutine[Any, Any, T]) -> T:
+        if not self.is_running:
+            work.close()
+            raise RuntimeError("the client is closed; use it inside its `with` block")
+        future = asyncio.run_coroutine_threadsafe(work, self._loop)
+        try:
+            return future.result()
+        except KeyboardInterrupt:
+            future.cancel()
+            raise
+
+    def stop(self) -> None:
+        self.run(self._loop.shutdown_asyncgens())
+        self._loop.call_soon_threadsafe(self._loop.stop)
+        self._thread.join()
+        self._loop.close()
+
+
+class Loop:
+    def __init__(self, thread: _Thread, loop: async_loop.Loop) -> None:
+        self._thread, self._loop = thread, loop
+
+    def __enter__(self) -> Self:
+        self._thread.run(self._loop.__aenter__())
+        self.agents, self.n, self.p = self._loop.agents, self._loop.n, self._loop.p
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._thread.run(self._loop.close())
+
+    @property
+    def round(self) -> int:
+        return self._loop.round
+
+    def fallback(self, x: ArrayLike) -> Floats:
+        return self._loop.fallback(x)
+
+    def step(
+        self,
+        x: ArrayLike,
+        cost: Cost | None = None,
+        applied: ArrayLike | None = None,
+        *,
+        deadline: float | None = None,
+        dropped: int = 0,
+    ) -> Reply:
+        called = time.monotonic()
+
+        async def step() -> Reply:
+            left = deadline - (time.monotonic() - called) if isinstance(deadline, float | int) else deadline
+            return await self._loop.step(x, cost, applied, deadline=left, dropped=dropped)
+
+        return self._thread.run(step())
+
+
+class Session:
+    def __init__(self, thread: _Thread, session: async_session.Session) -> None:
+        self.id, self._thread, self._session = session.id, thread, session
+
+    def attach(self, agents: Iterable[int] | None = None, *, reconnect_timeout: float | None = None) -> Loop:
+        return Loop(self._thread, self._session.attach(agents, reconnect_timeout=reconnect_timeout))
+
+    def info(self) -> SessionInfo:
+        return self._thread.run(self._session.info())
+
+    def spec(self) -> Spec:
+        return self._thread.run(self._session.spec())
+
+    def status(self) -> Status:
+        return self._thread.run(self._session.status())
+
+    def delete(self) -> None:
+        self._thread.run(self._session.delete())
+
+    def freeze(self, agents: Iterable[int] | None = None) -> None:
+        self._thread.run(self._session.freeze(agents))
+
+    def resume(self, agents: Iterable[int] | None = None) -> None:
+        self._thread.run(self._session.resume(agents))
+
+    def export_policy(self) -> Policy:
+        return self._thread.run(self._session.export_policy())
+
+    def estimates(self) -> tuple[Floats, Floats]:
+        return self._thread.run(self._session.estimates())
+
+    def identification(self) -> Identification | None:
+        return self._thread.run(self._session.identification())
+
+    def export(self) -> bytes:
+        return self._thread.run(self._session.export())
+
+    def watch(self, interval: float = 0.5) -> Iterator[Status]:
+        statuses = self._session.watch(interval)
+        while True:
+            yield self._thread.run(_awaited(anext(statuses)))
+
+
+class Client:
+    def __init__(self, client: async_client.Client) -> None:
+        self._thread, self._client = _Thread(), client
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        if self._thread.is_running:
+            self._thread.run(self._client.close())
+            self._thread.stop()
+
+    def create_session(
+        self, spec: Spec, *, session_id: str | None = None, neighbour_timeout: float = 1.0
+    ) -> Session:
+        creation = self._client.create_session(
+            spec, session_id=session_id, neighbour_timeout=neighbour_timeout
+        )
+        return Session(self._thread, self._thread.run(creation))
+
+    def session(self, session_id: str) -> Session:
+        return Session(self._thread, self._client.session(session_id))
+
+    def list_sessions(self) -> list[SessionInfo]:
+        return self._thread.run(self._client.list_sessions())
+
+    def import_session(self, archive: bytes, *, session_id: str | None = None) -> Session:
+        return Session(
+            self._thread, self._thread.run(self._client.import_session(archive, session_id=session_id))
+        )
+
+
+def connect(
+    target: str | Sequence[str] = async_client.DEFAULT_TARGET,
+    *,
+    token: str | None = None,
+    tls: Tls | None = None,
+    timeout: float = 10.0,
+) -> Client:
+    """A client, for use in `with`. The arguments are those of `ddfc_client.connect`."""
+    return Client(async_client.connect(target, token=token, tls=tls, timeout=timeout))
+
+
+async def _awaited(work: Awaitable[T]) -> T:
+    return await work

@@ -1,0 +1,132 @@
+"""What the SDK returns."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from typing import Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ddfc import codec
+from ddfc.v1 import control_pb2 as pb
+from ddfc_engine import Phase
+from ddfc_engine.arrays import Floats, Ints
+
+_PHASES = {phase.value: phase for phase in Phase}
+
+
+@dataclass(eq=False, slots=True)
+class Reply:
+    """One round's answer, for the k agents of a loop.
+
+    Attributes:
+        u: The control to apply now, (k, p). Finite, and within the bounds.
+        round: The round's number.
+        fallback: No answer came by the deadline, so `u` is -Kx, computed here.
+        cause: Why it came to a fallback.
+        failover: The agents have moved to another replica since the last answer.
+        lost_rounds: How many answered rounds the server has forgotten since the last answer, through a
+            replica's death or a power cut.
+    """
+
+    u: Floats
+    round: int
+    _message: pb.Reply
+    fallback: bool = False
+    cause: str = ""
+    failover: bool = False
+    lost_rounds: int = 0
+
+    @property
+    def phase(self) -> tuple[Phase, ...]:
+        """What each agent is doing. In a fallback, what it was last known to do; empty if unknown."""
+        return tuple(map(_PHASES.__getitem__, self._message.phases))
+
+    @property
+    def reasons(self) -> Mapping[int, str]:
+        """By agent number, why it is GUARDED or HOLDING."""
+        return dict(sorted(self._message.reasons.items()))
+
+    @property
+    def late(self) -> tuple[int, ...]:
+        """The neighbours that this round went without."""
+        return () if self.fallback else tuple(self._message.late)
+
+    @property
+    def y(self) -> Floats:
+        """With `v`, the point at which a `Gradient` for the last answered round is wanted, (k, n)."""
+        return np.frombuffer(self._message.y, codec.FLOAT).reshape(len(self.u), -1)
+
+    @property
+    def v(self) -> Floats:
+        return np.frombuffer(self._message.v, codec.FLOAT).reshape(len(self.u), -1)
+
+    def __repr__(self) -> str:
+        notes = {
+            name: getattr(self, name) for name in ("cause", "failover", "lost_rounds", "late", "reasons")
+        }
+        shown = "".join(f", {name}={value!r}" for name, value in notes.items() if value)
+        return f"Reply(round={self.round}, u={self.u!r}, fallback={self.fallback}{shown})"
+
+
+@dataclass(frozen=True)
+class SessionInfo:
+    """What never changes about a session."""
+
+    id: str
+    created: datetime
+    m: int
+    n: int
+    p: int
+    H: int
+    learner: str
+    unknown_dynamics: bool
+    neighbour_timeout: float
+
+    @classmethod
+    def decode(cls, session: pb.Session) -> Self:
+        return cls(
+            session.name.removeprefix("sessions/"),
+            session.create_time.ToDatetime(UTC),
+            session.agents,
+            session.states,
+            session.inputs,
+            session.memory,
+            session.learner,
+            session.unknown_dynamics,
+            session.neighbour_timeout,
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Status:
+    """Where a session stands, with an entry for each agent.
+
+    Attributes:
+        rounds: The last round answered.
+        attached: Whether a loop is steering it.
+        late: Whether its neighbours have stopped waiting for it.
+        reasons: By agent number, why it is GUARDED or HOLDING.
+        disagreement: The relative spread of all agents' policies.
+    """
+
+    rounds: Ints
+    phase: tuple[Phase, ...]
+    guard_trips: Ints
+    attached: NDArray[np.bool_]
+    late: NDArray[np.bool_]
+    reasons: Mapping[int, str]
+    disagreement: float
+
+    @classmethod
+    def decode(cls, status: pb.SessionStatus) -> Self:
+        return cls(
+            np.array(status.rounds, np.int64),
+            tuple(map(_PHASES.__getitem__, status.phases)),
+            np.array(status.guard_trips, np.int64),
+            np.array(status.attached, bool),
+            np.array(status.late, bool),
+            dict(sorted(status.reasons.items())),
+            status.disagreement,
+        )

@@ -1,0 +1,127 @@
+"""A handle on one session."""
+
+from collections.abc import AsyncIterator, Iterable
+from typing import Any
+
+import grpc
+import numpy as np
+
+from ddfc import codec
+from ddfc.v1 import control_pb2 as pb
+from ddfc.v1.control_pb2_grpc import ControlServiceStub
+from ddfc_client.connection import Connection
+from ddfc_client.errors import UnavailableError, from_rpc
+from ddfc_client.loop import Loop
+from ddfc_client.results import SessionInfo, Status
+from ddfc_engine import Identification, InputError, Policy, Spec
+from ddfc_engine.arrays import Floats, positive_number, whole_number
+
+
+class Session:
+    """`id` is all that another process needs in order to use it: `client.session(id)`."""
+
+    def __init__(self, connection: Connection, session_id: str) -> None:
+        self.id = session_id
+        self._connection, self._name = connection, f"sessions/{session_id}"
+
+    def __repr__(self) -> str:
+        return f"<Session {self.id!r}>"
+
+    def attach(self, agents: Iterable[int] | None = None, *, reconnect_timeout: float | None = None) -> Loop:
+        """A loop that steers `agents` (default: all), for use in `async with`. It fences out older ones.
+
+        Args:
+            reconnect_timeout: Seconds for which a step without a deadline waits for a server that has
+                gone, before it raises `UnavailableError`. Default: for ever.
+        """
+        if reconnect_timeout is not None:
+            reconnect_timeout = positive_number("reconnect_timeout", reconnect_timeout, allow_zero=True)
+        return Loop(self._connection, self._name, _numbers(agents), reconnect_timeout)
+
+    async def info(self) -> SessionInfo:
+        return SessionInfo.decode((await self._ask("GetSession")).session)
+
+    async def spec(self) -> Spec:
+        return codec.decode_spec((await self._ask("GetSession")).spec)
+
+    async def status(self) -> Status:
+        return Status.decode((await self._ask("GetSession")).status)
+
+    async def delete(self) -> None:
+        await self._ask("DeleteSession")
+
+    async def freeze(self, agents: Iterable[int] | None = None) -> None:
+        """Stop learning. The agents go on playing the policy that they have."""
+        await self._ask("FreezeLearning", agents=_numbers(agents))
+
+    async def resume(self, agents: Iterable[int] | None = None) -> None:
+        await self._ask("ResumeLearning", agents=_numbers(agents))
+
+    async def export_policy(self) -> Policy:
+        """Every agent's policy, to start another session from: `Spec(..., policy=policy)`."""
+        return codec.decode_policy((await self._ask("GetPolicy")).policy)
+
+    async def estimates(self) -> tuple[Floats, Floats]:
+        """Every agent's model (A, B), shaped (m, n, n) and (m, n, p)."""
+        return _model(await self._ask("GetEstimates"))
+
+    async def identification(self) -> Identification | None:
+        """The estimates, with their fit and disagreement. None if the dynamics were given."""
+        found = await self._ask("GetEstimates")
+        if not found.HasField("fit"):
+            return None
+        fit = codec.decode_array("fit", found.fit).copy()
+        return Identification(*_model(found), np.array(found.usable, bool), fit, found.disagreement)
+
+    async def export(self) -> bytes:
+        """The session's whole state, for `Client.import_session`."""
+
+        async def download(stub: ControlServiceStub) -> bytes:
+            request = pb.ExportSessionRequest(name=self._name)
+            pieces = stub.ExportSession(request, metadata=self._connection.metadata)
+            return b"".join([piece.data async for piece in pieces])
+
+        return await self._connection.call(download)
+
+    async def watch(self, interval: float = 0.5) -> AsyncIterator[Status]:
+        """The status now and then every `interval` seconds, across restarts of the server."""
+        request = pb.WatchSessionRequest(name=self._name, interval=positive_number("interval", interval))
+
+        async def begin(stub: ControlServiceStub) -> tuple[Any, Any]:
+            call = stub.WatchSession(request, metadata=self._connection.metadata)
+            return call, await call.read()
+
+        while True:
+            call, message = await self._connection.call(begin)
+            try:
+                while message is not grpc.aio.EOF:
+                    yield Status.decode(message.status)
+                    message = await call.read()
+            except grpc.aio.AioRpcError as error:
+                if not isinstance(failure := from_rpc(error), UnavailableError):
+                    raise failure from None
+            finally:
+                call.cancel()
+
+    async def _ask(self, method: str, **fields: Any) -> Any:
+        request, metadata = (
+            getattr(pb, f"{method}Request")(name=self._name, **fields),
+            self._connection.metadata,
+        )
+        return await self._connection.call(lambda stub: getattr(stub, method)(request, metadata=metadata))
+
+
+def _model(found: pb.GetEstimatesResponse) -> tuple[Floats, Floats]:
+    return codec.decode_array("A", found.a).copy(), codec.decode_array("B", found.b).copy()
+
+
+def _numbers(agents: Iterable[int] | None) -> list[int]:
+    """On the wire no agents means all, so an empty list must not get there."""
+    if agents is None:
+        return []
+    numbers = [
+        whole_number("agents", a, 0, most=2**32 - 1) for a in (agents if np.iterable(agents) else [agents])
+    ]
+    if not numbers:
+        raise InputError("agents", "expected at least one agent, or None for all")
+    return numbers

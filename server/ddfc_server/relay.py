@@ -1,0 +1,92 @@
+"""Carries the engine's messages along the edges that cross to other replicas, and no others."""
+
+from collections import deque
+
+import numpy as np
+import structlog
+
+from ddfc import codec
+from ddfc.storage.v1 import storage_pb2 as stored
+from ddfc_engine.arrays import Ints
+from ddfc_engine.network import Group
+from ddfc_server.backends import Gossip
+from ddfc_server.leases import ORIGIN, Leases
+from ddfc_server.state import Seat, SessionState
+
+log = structlog.get_logger()
+
+_LABEL = np.dtype("<i8")
+_MOST_QUEUED = 10_000
+
+
+class Relay:
+    """Every method touches the network, so the caller must have it to itself."""
+
+    def __init__(self, uid: str, state: SessionState, gossip: Gossip, leases: Leases) -> None:
+        self._uid, self._state, self._gossip = uid, state, gossip
+        self.inbox: deque[stored.Rumour] = deque(maxlen=_MOST_QUEUED)
+        self._newest = np.full(state.spec.m, -1, np.int64)
+        self._routes: dict[Seat, list[tuple[str, Group]]] = {}
+        self._senders: dict[bytes, Group] = {}
+        self.borders: dict[str, np.ndarray] = {}
+        self._epoch, self._mine = leases.epoch, leases.hosted_by(gossip.name)
+
+    def reroute(self, leases: Leases) -> None:
+        """Find, for each other replica, the agents here that have a neighbour there."""
+        self._newest[leases.epoch != self._epoch] = -1
+        self._epoch, self._mine = leases.epoch, leases.hosted_by(self._gossip.name)
+        self._routes.clear()
+        self._senders.clear()
+        self.borders = {}
+        for replica in set(leases.replicas) - {ORIGIN, self._gossip.name}:
+            border = self._mine & (self._state.spec.graph.P @ leases.hosted_by(replica) > 0)
+            if border.any():
+                self.borders[replica] = border
+
+    def publish(self, seat: Seat) -> None:
+        if (routes := self._routes.get(seat)) is None:
+            routes = self._routes[seat] = [
+                (replica, self._state.network.group(agents))
+                for replica, border in self.borders.items()
+                if (agents := seat.agents[border[seat.agents]]).size
+            ]
+        for replica, group in routes:
+            self._send(replica, group.indices, *self._state.network.outbox(group))
+
+    def repeat(self) -> None:
+        """Send all that a newcomer could need. It may be a round behind, so that is two messages."""
+        for replica, border in self.borders.items():
+            group = self._state.network.group(np.flatnonzero(border))
+            for previous in (True, False):
+                self._send(replica, group.indices, *self._state.network.outbox(group, previous))
+
+    def deliver(self) -> list[int]:
+        """Hand the inbox to the engine. Returns the agents heard from."""
+        heard: list[int] = []
+        while self.inbox:
+            try:
+                heard += self._deliver(self.inbox.popleft())
+            except (ValueError, IndexError) as error:
+                log.warning("gossip_unreadable", problem=str(error))
+        return heard
+
+    def _deliver(self, rumour: stored.Rumour) -> list[int]:
+        agents, epochs, ticks = np.frombuffer(rumour.labels, _LABEL).reshape(3, -1)
+        rows = np.frombuffer(rumour.rows, codec.FLOAT).reshape(len(agents), -1)
+        # A replica that has lost an agent may not know it yet.
+        valid = (epochs >= self._epoch[agents]) & ~self._mine[agents]
+        if not valid.all():
+            agents, ticks, rows = agents[valid], ticks[valid], rows[valid]
+            if not agents.size:
+                return []
+        if (group := self._senders.get(key := agents.tobytes())) is None:
+            group = self._senders[key] = self._state.network.group(agents)
+        self._state.network.deliver(group, ticks, rows)
+        news = ticks > self._newest[agents]
+        returned = agents[news]
+        self._newest[returned], self._state.late[returned] = ticks[news], False
+        return agents.tolist()
+
+    def _send(self, replica: str, agents: Ints, ticks: Ints, rows: np.ndarray) -> None:
+        labels = np.array((agents, self._epoch[agents], ticks), _LABEL).tobytes()
+        self._gossip.send(replica, stored.Rumour(uid=self._uid, labels=labels, rows=codec.pack(rows)))

@@ -1,0 +1,314 @@
+"""A session in this server's memory: its leases, its checkpoints, and how agents move between replicas.
+
+An agent's state is always in the checkpoint of the replica that the lease table names. So a replica
+that takes agents reads their old host's checkpoint, writes its own, and only then swaps the table.
+"""
+
+import asyncio
+import random
+import time
+from collections.abc import AsyncIterator, Callable, Sequence
+from contextlib import suppress
+from typing import TypeVar
+
+import numpy as np
+import structlog
+
+from ddfc.storage.v1 import storage_pb2 as stored
+from ddfc.v1 import control_pb2 as pb
+from ddfc_engine.arrays import Ints
+from ddfc_server import metrics
+from ddfc_server.backends import Journal
+from ddfc_server.errors import Reason, Refusal, fenced
+from ddfc_server.formats import to_tensor
+from ddfc_server.leases import ORIGIN, Leases
+from ddfc_server.recovery import assemble, restore
+from ddfc_server.relay import Relay
+from ddfc_server.replica import HANDOVER_SECONDS, Replica
+from ddfc_server.rounds import Link, Rounds
+from ddfc_server.state import SessionState
+from ddfc_server.workers import in_thread
+
+T = TypeVar("T")
+log = structlog.get_logger()
+
+_MOST_SWAPS = 20
+
+
+class Resident:
+    def __init__(
+        self,
+        replica: Replica,
+        record: stored.Record,
+        state: SessionState,
+        journal: Journal,
+        leases: Leases,
+        footprint: int,
+    ) -> None:
+        self.record, self.state = record, state
+        self.rounds = Rounds(
+            replica,
+            state,
+            journal,
+            Relay(record.uid, state, replica.gossip, leases),
+            footprint=footprint,
+            neighbour_timeout=record.session.neighbour_timeout,
+            confirm=self._confirm,
+        )
+        self.rounds.relay.reroute(leases)
+        self.closed: Refusal | None = None
+        self._replica, self._catalog, self._leases = replica, replica.catalog, leases
+        self._changing, self._saving = asyncio.Lock(), asyncio.Lock()
+        self._arriving = np.zeros(state.spec.m, bool)
+        self._store_is_up = True
+        self._saved_here = False
+
+    @property
+    def _hosted(self) -> np.ndarray:
+        return self._leases.hosted_by(self._replica.name)
+
+    async def attach(self, holder: int, asked: Sequence[int], resume: bool) -> tuple[Link, pb.Attached]:
+        """Lease the agents to `holder` on this replica, ending whichever streams had them."""
+        agents, rounds, me = self.state.checked_agents(asked), self.rounds, self._replica.name
+        async with self._changing:
+            await rounds.journal.open()
+            async for leases in self._tries():
+                if resume and not leases.held_by(holder, agents):
+                    raise fenced()
+                others = leases.hosts_of(agents) - {me}
+                taken = [await self._take(leases, other, agents, holder) for other in others]
+                # Otherwise a checkpoint from an earlier stay could still claim to be final.
+                if others or (me != ORIGIN and not self._saved_here):
+                    await self.save(force=True)
+                if claimed := await self._catalog.swap_leases(
+                    self.record, leases.claimed(agents, me, holder)
+                ):
+                    break
+            await self._adopt(claimed)
+            self._arriving[:] = False
+            stale = not all(exact for exact, _ in taken)
+            link, greeting = await self._seat(holder, agents, stale, int(claimed.epoch[agents[0]]))
+        try:
+            await self._tell({*others, *rounds.relay.borders}, wait=False)
+            for other, (_, revision) in zip(others, taken, strict=True):
+                if revision and other not in claimed.replicas:
+                    await self._catalog.delete_checkpoint(self.record, other, revision)
+        except Refusal as refusal:
+            log.warning("checkpoint_left_behind", session=self.record.session.name, problem=str(refusal))
+        if others - {ORIGIN}:
+            greeting.failover = True
+            metrics.FAILOVERS.inc()
+        return link, greeting
+
+    async def set_frozen(self, asked: Sequence[int], frozen: bool) -> None:
+        agents = self.state.checked_agents(asked)
+        async with self._changing:
+            async for leases in self._tries():
+                if swapped := await self._catalog.swap_leases(
+                    self.record, leases.with_frozen(agents, frozen)
+                ):
+                    break
+            await self._adopt(swapped)
+        await self._tell(swapped.hosts_of(agents), wait=True)
+
+    async def read(self, look: Callable[[SessionState], T], *, exact: bool = True) -> T:
+        """`look` at all agents, wherever they are. Unless `exact`, it never holds up a round."""
+        leases = await self.refresh()
+        if leases.replicas != (self._replica.name,):
+            return await in_thread(look, await assemble(self._replica, self.record, self.state.spec, exact))
+        if not exact:
+            return await self.rounds.run(look, self.state)
+        async with self.rounds.lock:
+            self._check_open()
+            return await self.rounds.run(look, self.state)
+
+    async def answer(self, call: stored.Call) -> None:
+        """Do what another replica asks."""
+        for link in list(self.rounds.links):
+            if link.epoch < call.epoch and np.isin(link.seat.agents, call.release).any():
+                self.rounds.unlink(link, _moved() if link.seat.holder == call.holder else fenced())
+        if call.save:
+            await self.save()
+        else:
+            await self.refresh()
+
+    async def refresh(self) -> Leases:
+        self._check_open()
+        try:
+            leases = await self._catalog.leases(self.record)
+        except Refusal as refusal:
+            self._store_is_up = False
+            if refusal.reason is Reason.NO_SUCH_SESSION:
+                self.stop(refusal)
+            raise
+        self._store_is_up = True
+        await self._adopt(leases)
+        return self._leases
+
+    async def save(self, *, force: bool = False, final: bool = False) -> None:
+        rounds = self.rounds
+        async with self._saving:
+            if rounds.broken or not (force or rounds.unsaved or (final and self._saved_here)):
+                return
+            try:
+                if not final:
+                    await rounds.journal.prepare_cut()
+                async with rounds.lock:
+                    agents = np.flatnonzero(self._hosted | self._arriving)
+                    rounds.mark_saved()
+                    if rounds.broken or not agents.size:
+                        return
+                    checkpoint = await rounds.run(self.state.checkpoint, agents)
+                    checkpoint.position, checkpoint.final = rounds.journal.position, final
+                    rounds.journal.cut()
+                await self._catalog.put_checkpoint(self.record, self._replica.name, checkpoint)
+            except Refusal:
+                rounds.unsaved = True
+                metrics.CHECKPOINTS.labels("failed").inc()
+                raise
+            self._saved_here = not final
+            metrics.CHECKPOINTS.labels("written").inc()
+            await rounds.journal.trim()
+
+    async def keep(self) -> None:
+        """Write checkpoints and follow the leases, until the session stops."""
+        rounds, failing = self.rounds, False
+        # A little early, so that a checkpoint is stored, and not just begun, once an interval.
+        period = 0.9 * self._replica.checkpoint_interval
+        due = time.monotonic() + period * random.uniform(0.5, 1.0)
+        while not self.closed:
+            with suppress(TimeoutError):
+                await asyncio.wait_for(rounds.checkpoint_due.wait(), due - time.monotonic())
+            due = time.monotonic() + period
+            if rounds.broken:
+                self.stop(rounds.broken if isinstance(rounds.broken, Refusal) else _reloading())
+            try:
+                await self.refresh()
+                await self.save()
+                rounds.checkpoint_due.clear()
+                failing = False
+            except Refusal as refusal:
+                if not (failing or self.closed):
+                    log.error("checkpoint_failed", session=self.record.session.name, problem=str(refusal))
+                failing = True
+                if not self.closed:
+                    await asyncio.sleep(min(period, 0.25))
+
+    def stop(self, reason: Refusal) -> None:
+        """End every stream, and take no more."""
+        self.closed = self.closed or reason
+        for link in list(self.rounds.links):
+            self.rounds.unlink(link, self.closed)
+        self.rounds.checkpoint_due.set()
+
+    async def close(self) -> None:
+        """After `stop`: leave everything in the store, or nothing if the session was deleted."""
+        assert self.closed is not None
+        async with self._changing:
+            try:
+                if self.closed.reason is Reason.NO_SUCH_SESSION:
+                    async with self._saving:
+                        await self._catalog.delete_checkpoint(self.record, self._replica.name, None)
+                else:
+                    await self.save(final=True)
+            except Refusal as refusal:
+                log.error("checkpoint_failed", session=self.record.session.name, problem=str(refusal))
+            async with self.rounds.lock:
+                await self.rounds.journal.close()
+
+    async def _tries(self) -> AsyncIterator[Leases]:
+        """The lease table, afresh for each try at swapping it."""
+        for attempt in range(_MOST_SWAPS):
+            yield await self.refresh()
+            await asyncio.sleep(random.uniform(0, 0.01 * attempt))
+        raise Refusal(Reason.UNAVAILABLE, "too many replicas are changing this session's leases; try again")
+
+    async def _take(self, leases: Leases, other: str, agents: Ints, holder: int) -> tuple[bool, int]:
+        """Load the `agents` that `other` hosts. Returns whether none of their rounds can have been lost,
+        and the revision of the checkpoint that they came from."""
+        wanted = leases.hosted_by(other) & np.isin(np.arange(len(leases.host)), agents)
+        call = stored.Call(
+            uid=self.record.uid, save=True, release=agents.tolist(), holder=holder, epoch=leases.next_epoch
+        )
+        handed_over = other == ORIGIN or await self._replica.gossip.call(other, call)
+        # With none, the agents have never stepped, or have moved again and the swap will fail.
+        if (found := await self._catalog.checkpoint(self.record, other)) is None:
+            return handed_over, 0
+        checkpoint, revision = found
+        async with self.rounds.lock:
+            try:
+                await self.rounds.run(restore, self.state, self.record, checkpoint, wanted)
+            except Refusal:
+                if (await self._catalog.leases(self.record)).revision == leases.revision:
+                    raise
+            self._arriving |= wanted
+        return handed_over or checkpoint.final, revision
+
+    async def _seat(self, holder: int, agents: Ints, stale: bool, epoch: int) -> tuple[Link, pb.Attached]:
+        rounds = self.rounds
+        async with rounds.lock:
+            self._check_open()
+            if not (self._leases.held_by(holder, agents) and self._hosted[agents].all()):
+                raise _moved()
+            for link in [link for link in rounds.links if link.seat.holder == holder]:
+                rounds.unlink(link, _moved())
+            seat = self.state.seats.get(holder)
+            if seat is None or not np.array_equal(seat.agents, agents):
+                seat = self.state.sit(holder, agents, stale)
+                rounds.record(stored.JournalEntry(seat=seat.encode()))
+            greeting = await rounds.run(self.state.greeting, seat)
+            self._check_open()
+            return rounds.link(seat, epoch), greeting
+
+    async def _adopt(self, leases: Leases) -> None:
+        rounds = self.rounds
+        if leases.revision > self._leases.revision:
+            self._leases = leases
+            hosted = self._hosted
+            for link in list(rounds.links):
+                if not leases.held_by(link.seat.holder, link.seat.agents):
+                    rounds.unlink(link, fenced())
+                elif not hosted[link.seat.agents].all():
+                    rounds.unlink(link, _moved())
+            async with rounds.lock:
+                rounds.relay.reroute(self._leases)
+                rounds.relay.repeat()
+                rounds.wake_all()
+        if (self._leases.frozen != self.state.frozen).any():
+            await rounds.journal.open()
+            async with rounds.lock:
+                self._check_open()
+                self.state.set_frozen(self._leases.frozen)
+                rounds.record(stored.JournalEntry(frozen=to_tensor(self._leases.frozen)))
+
+    async def _confirm(self) -> None:
+        """After a pause, answer no round on leases that may be gone, unless the store is gone too."""
+        if self._store_is_up:
+            with suppress(TimeoutError):
+                async with asyncio.timeout(3 * HANDOVER_SECONDS):
+                    while not self.closed:
+                        with suppress(Refusal):
+                            await self.refresh()
+                            return
+                        await asyncio.sleep(0.05)
+
+    async def _tell(self, replicas: set[str], *, wait: bool) -> None:
+        call, gossip = stored.Call(uid=self.record.uid), self._replica.gossip
+        calls = asyncio.gather(*(gossip.call(name, call) for name in replicas - {ORIGIN, gossip.name}))
+        if wait:
+            await calls
+
+    def _check_open(self) -> None:
+        if self.closed:
+            raise self.closed
+        if self.rounds.broken:
+            self.rounds.checkpoint_due.set()
+            raise _reloading()
+
+
+def _moved() -> Refusal:
+    return Refusal(Reason.UNAVAILABLE, "this attachment has moved to another stream")
+
+
+def _reloading() -> Refusal:
+    return Refusal(Reason.UNAVAILABLE, "the session is being read back from storage; reconnect")

@@ -1,0 +1,181 @@
+"""Starts a server, and drains it when told to stop."""
+
+import asyncio
+import gc
+import os
+import signal
+import socket
+import stat
+import sys
+import threading
+from contextlib import suppress
+from pathlib import Path
+
+import grpc
+import prometheus_client
+import structlog
+from grpc_health.v1 import health, health_pb2, health_pb2_grpc
+from grpc_reflection.v1alpha import reflection
+
+from ddfc.v1 import control_pb2 as pb
+from ddfc_engine import warm_up
+from ddfc_server import security
+from ddfc_server.admission import MIB, Admission
+from ddfc_server.backends import Gossip, Store
+from ddfc_server.backends.local import LocalGossip
+from ddfc_server.backends.sqlite import SqliteStore
+from ddfc_server.catalog import Catalog
+from ddfc_server.errors import StartupError
+from ddfc_server.leases import ORIGIN
+from ddfc_server.registry import Registry
+from ddfc_server.replica import Replica
+from ddfc_server.rpc import add_service
+from ddfc_server.service import ControlService
+from ddfc_server.settings import ClusterSettings, Limits, Settings
+
+log = structlog.get_logger()
+
+_SERVICE = pb.DESCRIPTOR.services_by_name["ControlService"]
+_DRAIN_SECONDS = 1.3
+_OPTIONS = (
+    ("grpc.so_reuseport", 0),
+    ("grpc.keepalive_time_ms", 10_000),
+    ("grpc.keepalive_timeout_ms", 10_000),
+    ("grpc.http2.ping_timeout_ms", 10_000),
+    ("grpc.http2.max_pings_without_data", 0),
+    ("grpc.keepalive_permit_without_calls", 1),
+    ("grpc.http2.min_ping_interval_without_data_ms", 200),
+)
+
+
+async def serve(settings: Settings, limits: Limits, cluster: ClusterSettings | None) -> None:
+    """Serve until SIGTERM or SIGINT."""
+    tokens = security.read_tokens(settings.token_file, os.environ.get("DDFC_TOKEN"))
+    credentials = security.credentials(settings, has_tokens=bool(tokens))
+    store, gossip = await _backends(settings, cluster)
+    interval = settings.checkpoint_interval or (1.0 if cluster else 10.0)
+    replica = Replica(Catalog(store), gossip, Admission(limits), interval)
+    registry = Registry(replica, settings.idle_timeout)
+    await gossip.listen(registry.on_rumour, registry.on_call)
+
+    server = grpc.aio.server(
+        interceptors=[security.TokenCheck(tokens)] if tokens else [],
+        options=[*_OPTIONS, ("grpc.max_receive_message_length", limits.max_message_mib * MIB)],
+    )
+    add_service(server, _SERVICE, ControlService(registry))
+    reflection.enable_server_reflection(
+        [_SERVICE.full_name, health.SERVICE_NAME, reflection.SERVICE_NAME], server
+    )
+    address = _bind(server, "--listen", settings.listen, credentials)
+    servers = [server]
+    if settings.health_listen:
+        servers.append(grpc.aio.server(options=_OPTIONS))
+        log.info(
+            "health_listening", address=_bind(servers[1], "--health-listen", settings.health_listen, None)
+        )
+    if settings.metrics_listen:
+        log.info("metrics_listening", address=_serve_metrics(settings.metrics_listen))
+
+    _prepare_for_speed()
+    stop = _stop_event()
+    health_service = health.aio.HealthServicer()
+    await health_service.set(_SERVICE.full_name, health_pb2.HealthCheckResponse.SERVING)
+    for each in servers:
+        health_pb2_grpc.add_HealthServicer_to_server(health_service, each)
+        await each.start()
+    chores = [asyncio.create_task(chore) for chore in (registry.tend(), replica.pauses.run())]
+    log.info("listening", address=address, replica=replica.name, tls=bool(credentials), tokens=len(tokens))
+    print(f"listening on {address}", flush=True)
+
+    await stop.wait()
+    log.info("draining")
+    await health_service.enter_graceful_shutdown()
+    # Open streams would use up a whole grace period, so the registry ends them itself.
+    drained, _ = await asyncio.wait([asyncio.create_task(registry.drain())], timeout=_DRAIN_SECONDS)
+    closing = [asyncio.create_task(each.stop(0.1)) for each in servers]
+    if drained:
+        closing += [asyncio.create_task(backend.close()) for backend in (gossip, store)]
+    await asyncio.wait(closing, timeout=0.3)
+    for chore in chores:
+        chore.cancel()
+    log.info("stopped", drained=bool(drained))
+
+
+def stop_at_end_of_input() -> None:
+    """The pipe closes when the parent dies, however it dies."""
+
+    def watch() -> None:
+        while os.read(0, 4096):
+            pass
+        os.kill(os.getpid(), signal.SIGTERM)
+
+    threading.Thread(target=watch, daemon=True).start()
+
+
+async def _backends(settings: Settings, cluster: ClusterSettings | None) -> tuple[Store, Gossip]:
+    if cluster is None:
+        return SqliteStore(settings.data), LocalGossip(ORIGIN, {})
+    from ddfc_server.backends.nats import join
+
+    return await join(cluster)
+
+
+def _bind(
+    server: grpc.aio.Server, flag: str, address: str, credentials: grpc.ServerCredentials | None
+) -> str:
+    if on_socket := address.startswith("unix:"):
+        _check_socket_is_free(Path(address.removeprefix("unix:")))
+    try:
+        port = (
+            server.add_secure_port(address, credentials) if credentials else server.add_insecure_port(address)
+        )
+    except RuntimeError:
+        raise StartupError(
+            f"cannot listen on {address}: it is in use, or is not an address of this machine; change {flag}"
+        ) from None
+    return address if on_socket else f"{address.rpartition(':')[0]}:{port}"
+
+
+def _check_socket_is_free(path: Path) -> None:
+    """gRPC would replace the socket of a running server without a word."""
+    with suppress(OSError), socket.socket(socket.AF_UNIX) as probe:
+        if not stat.S_ISSOCK(path.stat().st_mode):
+            raise StartupError(f"cannot listen on {path}: it exists and is not a socket")
+        probe.connect(str(path))
+        raise StartupError(f"cannot listen on {path}: another server is using it")
+
+
+def _serve_metrics(address: str) -> str:
+    host, _, port = address.rpartition(":")
+    try:
+        http, _ = prometheus_client.start_http_server(int(port), host.strip("[]"))
+    except OSError as error:
+        raise StartupError(f"cannot listen on {address}: {error.strerror}; change --metrics-listen") from None
+    return f"{host}:{http.server_port}"
+
+
+def _prepare_for_speed() -> None:
+    warm_up()
+    # Loaded now, as importing under way would hold the GIL for many rounds.
+    import scipy.linalg
+    import scipy.sparse.csgraph  # noqa: F401
+
+    # A round gives up the GIL several times, and each time waits this long for a busy thread to yield.
+    sys.setswitchinterval(1e-4)
+    gc.freeze()
+    with suppress(ImportError, ValueError, OSError):
+        import resource
+
+        # Every session in memory keeps its journal open.
+        most = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
+        resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
+
+
+def _stop_event() -> asyncio.Event:
+    stop, loop = asyncio.Event(), asyncio.get_running_loop()
+    for number in (signal.SIGTERM, signal.SIGINT):
+        try:
+            loop.add_signal_handler(number, stop.set)
+        except NotImplementedError:  # Windows
+            signal.signal(number, lambda *_: loop.call_soon_threadsafe(stop.set))
+    return stop

@@ -1,0 +1,267 @@
+"""ddfc.v1.ControlService, as a thin layer over the registry."""
+
+import asyncio
+import bisect
+import hashlib
+import io
+import time
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import grpc
+import numpy as np
+import structlog
+
+from ddfc import codec
+from ddfc.storage.v1 import storage_pb2 as stored
+from ddfc.v1 import control_pb2 as pb
+from ddfc_engine import InputError
+from ddfc_server import metrics
+from ddfc_server.admission import MIB
+from ddfc_server.catalog import checked_id
+from ddfc_server.errors import Reason, Refusal, shutting_down
+from ddfc_server.formats import MAGIC, seal, unseal
+from ddfc_server.registry import Registry
+from ddfc_server.resident import Resident
+from ddfc_server.rounds import Link, Rounds
+from ddfc_server.rpc import Context, counted, parse
+from ddfc_server.state import SessionState
+from ddfc_server.workers import to_the_end
+
+log = structlog.get_logger()
+
+_PIECE_BYTES = MIB // 2
+_LONGEST_ATTACHMENT_ID = 128
+_LONGEST_SILENCE = 30.0  # of a stream that has yet to attach, or to finish an import
+# Refusals of one message. Any other concerns the whole stream.
+_REJECTIONS = (Reason.BAD_INPUT, Reason.OUT_OF_ORDER, Reason.OVER_LIMIT)
+
+
+class ControlService:
+    def __init__(self, registry: Registry) -> None:
+        self._registry, self._catalog, self._admission = registry, registry.catalog, registry.admission
+        self._streams = 0
+        self._importing = asyncio.Lock()
+
+    async def CreateSession(self, request: pb.CreateSessionRequest, _: Context) -> pb.CreateSessionResponse:
+        timeout = request.neighbour_timeout if request.HasField("neighbour_timeout") else 1.0
+        creation = self._registry.create(request.spec, request.session_id, request.request_id, timeout)
+        return pb.CreateSessionResponse(session=await to_the_end(creation))
+
+    async def GetSession(self, request: pb.GetSessionRequest, _: Context) -> pb.GetSessionResponse:
+        async with self._registry.use(request.name) as resident:
+            status = await resident.read(SessionState.status)
+            spec = await self._catalog.spec(resident.record)
+        return pb.GetSessionResponse(session=resident.record.session, spec=spec, status=status)
+
+    async def ListSessions(self, request: pb.ListSessionsRequest, _: Context) -> pb.ListSessionsResponse:
+        if request.page_size < 0:
+            raise InputError("page_size", f"expected at least 0, got {request.page_size}")
+        after = request.page_token and checked_id("page_token", request.page_token)
+        ids, size = await self._catalog.ids(), min(request.page_size or 100, 1000)
+        ids = ids[bisect.bisect_right(ids, after) :]
+        response = pb.ListSessionsResponse(next_page_token=ids[size - 1] if len(ids) > size else "")
+        for session_id in ids[:size]:
+            try:
+                if record := await self._catalog.find(session_id):
+                    response.sessions.append(record.session)
+            except Refusal as refusal:
+                if refusal.reason not in (Reason.DAMAGED, Reason.NEWER_FORMAT):
+                    raise
+                response.sessions.add(name=f"sessions/{session_id}")  # getting it tells what is wrong
+        return response
+
+    async def DeleteSession(self, request: pb.DeleteSessionRequest, _: Context) -> pb.DeleteSessionResponse:
+        await to_the_end(self._registry.delete(request.name))
+        return pb.DeleteSessionResponse()
+
+    async def FreezeLearning(
+        self, request: pb.FreezeLearningRequest, _: Context
+    ) -> pb.FreezeLearningResponse:
+        async with self._registry.use(request.name) as resident:
+            await to_the_end(resident.set_frozen(request.agents, True))
+        return pb.FreezeLearningResponse()
+
+    async def ResumeLearning(
+        self, request: pb.ResumeLearningRequest, _: Context
+    ) -> pb.ResumeLearningResponse:
+        async with self._registry.use(request.name) as resident:
+            await to_the_end(resident.set_frozen(request.agents, False))
+        return pb.ResumeLearningResponse()
+
+    async def GetPolicy(self, request: pb.GetPolicyRequest, _: Context) -> pb.GetPolicyResponse:
+        async with self._registry.use(request.name) as resident:
+            policy = await resident.read(lambda state: codec.encode_policy(state.network.export_policy()))
+        return pb.GetPolicyResponse(policy=policy)
+
+    async def GetEstimates(self, request: pb.GetEstimatesRequest, _: Context) -> pb.GetEstimatesResponse:
+        async with self._registry.use(request.name) as resident:
+            return await resident.read(_estimates)
+
+    async def WatchSession(self, request: pb.WatchSessionRequest, context: Context) -> None:
+        if not 0 <= request.interval <= 3600:
+            raise InputError("interval", f"expected 0 to 3600 seconds, got {request.interval:g}")
+        with self._stream():
+            async with self._registry.use(request.name) as resident:
+                while True:
+                    started = time.monotonic()
+                    status = await resident.read(SessionState.status, exact=False)
+                    # However large the network, a watcher takes a small share of the server's time.
+                    rest = max(request.interval or 0.5, 0.05, min(10 * (time.monotonic() - started), 2.0))
+                    await context.write(pb.WatchSessionResponse(status=status).SerializeToString())
+                    await asyncio.sleep(rest)
+
+    async def ExportSession(self, request: pb.ExportSessionRequest, context: Context) -> None:
+        with self._stream():
+            async with self._registry.use(request.name) as resident:
+                archive = await self._archive(resident)
+            for start in range(0, len(archive), _PIECE_BYTES):
+                piece = pb.ExportSessionResponse(data=archive[start : start + _PIECE_BYTES])
+                await context.write(piece.SerializeToString())
+
+    async def ImportSession(self, _: Any, context: Context) -> pb.ImportSessionResponse:
+        first, received = pb.ImportSessionRequest(), io.BytesIO()
+        with self._stream():
+            # An archive can be as large as a session, so only one is held at a time.
+            async with self._importing:
+                while (data := await _next_message(context)) is not None:
+                    piece = parse(pb.ImportSessionRequest, data)
+                    first = first if received.tell() else piece
+                    self._admission.check_session_bytes(received.tell() + len(piece.data))
+                    received.write(piece.data)
+                archive = await asyncio.to_thread(_open_archive, received.getvalue())
+                session_id = first.session_id or archive.session.name.removeprefix("sessions/")
+                timeout = archive.session.neighbour_timeout
+                session = await to_the_end(
+                    self._registry.create(
+                        archive.spec, session_id, first.request_id, timeout, archive.checkpoint
+                    )
+                )
+        return pb.ImportSessionResponse(session=session)
+
+    async def Control(self, _: Any, context: Context) -> None:
+        with self._stream():
+            if (data := await _next_message(context)) is None:
+                return
+            request = parse(pb.ControlRequest, data)
+            if not request.HasField("attach"):
+                raise Refusal(Reason.OUT_OF_ORDER, "expected the first message to be an Attach", "request")
+            async with self._registry.use(request.attach.session) as resident:
+                await self._steer(resident, request.attach, context)
+
+    async def _steer(self, resident: Resident, attach: pb.Attach, context: Context) -> None:
+        attaching = asyncio.ensure_future(resident.attach(_holder(attach), attach.agents, attach.resume))
+        pump = None
+        try:
+            link, greeting = await to_the_end(attaching)
+            greeting.largest_message = self._admission.limits.max_message_mib * MIB
+            log.info(
+                "attached",
+                session=attach.session,
+                agents=len(link.seat.agents),
+                round=greeting.round,
+                resume=attach.resume,
+                failover=greeting.failover,
+                peer=context.peer(),
+            )
+            # Rounds run in a task of their own, so that the stream can be ended while it waits to read.
+            pump = asyncio.create_task(_pump(resident.rounds, link, greeting, context))
+            await asyncio.wait([pump, link.ended], return_when=asyncio.FIRST_COMPLETED)
+            if not pump.done():
+                raise link.ended.result()
+            pump.result()
+        finally:
+            if pump:
+                pump.cancel()
+            if not attaching.cancelled() and not attaching.exception():
+                resident.rounds.unlink(attaching.result()[0])
+
+    async def _archive(self, resident: Resident) -> bytes:
+        saved = await resident.read(lambda state: state.checkpoint(np.arange(state.spec.m)))
+        del saved.seats[:], saved.attached[:], saved.late[:]
+        session, spec = resident.record.session, await self._catalog.spec(resident.record)
+        return await asyncio.to_thread(
+            lambda: seal(stored.Archive(session=session, spec=spec, checkpoint=saved))
+        )
+
+    @contextmanager
+    def _stream(self) -> Iterator[None]:
+        """gRPC's own limit on streams would queue the excess in silence."""
+        if self._registry.draining:
+            raise shutting_down()
+        self._admission.check("max_streams", self._streams + 1, "the number of streams")
+        self._streams += 1
+        try:
+            with metrics.STREAMS.track_inprogress():
+                yield
+        finally:
+            self._streams -= 1
+
+
+async def _pump(rounds: Rounds, link: Link, greeting: pb.Attached, context: Context) -> None:
+    await context.write(pb.ControlResponse(attached=greeting).SerializeToString())
+    # A client's cancel and an oversized message both look like the end of the stream.
+    while (data := await context.read()) is not grpc.aio.EOF:
+        started = time.perf_counter()
+        try:
+            request = parse(pb.ControlRequest, data)
+            if not request.HasField("step"):
+                raise Refusal(Reason.OUT_OF_ORDER, "expected a Step, as the stream is attached", "request")
+            response = await rounds.step(link, request.step, data)
+        except (InputError, Refusal) as error:
+            if Refusal.of(error).reason not in _REJECTIONS:
+                raise
+            await context.write(_rejection(counted(error)))
+            continue
+        elapsed = time.perf_counter() - started
+        await context.write(response)
+        metrics.ROUND_SECONDS.observe(elapsed)
+
+
+def _rejection(refusal: Refusal) -> bytes:
+    rejection = pb.Rejection(
+        code=refusal.code.value[0],
+        reason=refusal.reason.name,
+        argument=refusal.argument,
+        message=str(refusal),
+    )
+    return pb.ControlResponse(rejection=rejection).SerializeToString()
+
+
+async def _next_message(context: Context) -> bytes | None:
+    try:
+        data = await asyncio.wait_for(context.read(), _LONGEST_SILENCE)
+    except TimeoutError:
+        raise Refusal(Reason.UNAVAILABLE, f"no message came for {_LONGEST_SILENCE:g} seconds") from None
+    return None if data is grpc.aio.EOF else data
+
+
+def _holder(attach: pb.Attach) -> int:
+    """The attachment's name as a number. Never 0, which stands for nobody."""
+    if len(attach.attachment_id) > _LONGEST_ATTACHMENT_ID or (attach.resume and not attach.attachment_id):
+        raise InputError("attachment_id", f"expected 1 to {_LONGEST_ATTACHMENT_ID} characters")
+    name = attach.attachment_id or uuid.uuid4().hex
+    return int.from_bytes(hashlib.blake2b(name.encode(), digest_size=8).digest()) | 1
+
+
+def _open_archive(data: bytes) -> stored.Archive:
+    if not data.startswith(MAGIC):
+        raise InputError("archive", "expected a file made by exporting a session, but this is something else")
+    try:
+        return unseal(stored.Archive, data, "the archive")
+    except Refusal as refusal:
+        if refusal.reason is Reason.NEWER_FORMAT:
+            raise
+        raise InputError("archive", "it is damaged or cut short; copy or export it again") from None
+
+
+def _estimates(state: SessionState) -> pb.GetEstimatesResponse:
+    A, B = state.network.estimates
+    response = pb.GetEstimatesResponse(a=codec.encode_array(A), b=codec.encode_array(B))
+    if found := state.network.identification:
+        response.usable.extend(found.usable.tolist())
+        response.fit.shape.extend(found.fit.shape)
+        response.fit.data, response.disagreement = codec.pack(found.fit), found.disagreement
+    return response
