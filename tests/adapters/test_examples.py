@@ -1,0 +1,39 @@
+"""Each example, as a user runs it, against a real server."""
+
+import re
+import subprocess
+import sys
+
+import numpy as np
+
+from ddfc_client import blocking
+from tests.adapters.fmus import EXAMPLES, build_fmu
+
+
+def output_of(example, server, *arguments):
+    command = [sys.executable, EXAMPLES / example, "--target", server.address, *arguments]
+    return subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True).stdout
+
+
+def ratio(output):
+    return float(re.search(r"ratio (\S+)", output)[1])
+
+
+def test_the_pushed_pendulum_costs_clearly_less_than_under_lqr(server):
+    assert ratio(output_of("inverted_pendulum.py", server)) < 0.7
+
+
+def test_the_fmu_costs_clearly_less_than_under_lqr(server, tmp_path):
+    assert ratio(output_of("fmu/control_fmu.py", server, build_fmu(tmp_path))) < 0.7
+
+
+def test_rigs_in_separate_processes_account_for_every_period_and_learn(server):
+    output = output_of("hardware_in_the_loop.py", server, "--rigs=3", "--seconds=4")
+    reports = re.findall(r"rig (\d): (\d+) rounds, (\d+) fallbacks, (\d+) skipped", output)
+    agents, rounds, fallbacks, skipped = np.array(reports, dtype=int).T
+    assert sorted(agents) == [0, 1, 2]
+    assert (rounds + skipped == 200).all()
+    assert (fallbacks < rounds).all()
+    with blocking.connect(server.address) as client:
+        session = client.session(re.search(r"session (\S+)", output)[1])
+        assert session.export_policy().M.any(axis=(1, 2, 3)).all()
