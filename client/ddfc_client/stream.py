@@ -30,7 +30,7 @@ class Stream:
         """Attach on a new stream and do `work`, starting over for as long as the stream breaks."""
 
         async def attempt(channel: grpc.aio.Channel) -> T:
-            method = channel.stream_stream(_METHOD, response_deserializer=pb.ControlResponse.FromString)
+            method: Any = channel.stream_stream(_METHOD, response_deserializer=pb.ControlResponse.FromString)
             self._call = method(metadata=self._connection.metadata)
             response = await self.exchange(pb.ControlRequest(attach=self._attach).SerializeToString())
             self._attach.resume = self.is_open = True

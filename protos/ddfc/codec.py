@@ -119,13 +119,13 @@ def encode_spec(spec: Spec) -> pb.Spec:
         x0=encode_array(spec.x0),
         u0=encode_array(spec.u0),
         guard=spec.guard,
-        policy=spec.policy and encode_policy(spec.policy),
+        policy=encode_policy(spec.policy) if spec.policy else None,
     )
     model, learner = spec.dynamics, spec.learner
     if isinstance(model, Dynamics):
         message.dynamics.CopyFrom(pb.Dynamics(a=encode_array(model.A), b=encode_array(model.B), dt=model.dt))
     else:
-        settings = vars(model) | {"amplitude": encode_array(model.amplitude)}
+        settings: dict[str, Any] = vars(model) | {"amplitude": encode_array(model.amplitude)}
         message.unknown_dynamics.CopyFrom(pb.UnknownDynamics(**settings))
     if isinstance(learner, Paper):
         message.paper.CopyFrom(

@@ -68,4 +68,5 @@ async def assemble(replica: Replica, record: stored.Record, spec: Spec, fresh: b
     for outcome in outcomes:
         if outcome is not None:
             raise outcome
+    state.set_frozen(latest.frozen)
     return state

@@ -151,10 +151,10 @@ class Registry:
     @asynccontextmanager
     async def _turn_to_create(self) -> AsyncIterator[None]:
         """The throttle has no queue of its own, so its waiters are counted and timed here."""
+        rate = self.admission.limits.max_creations_per_second
         busy = Refusal(
             Reason.OVER_LIMIT,
-            f"sessions are being created faster than {self.admission.limits.max_creations_per_second} a second "
-            "(--max-creations-per-second); try again later",
+            f"sessions are being created faster than {rate} a second (--max-creations-per-second); slow down",
         )
         if self.draining:
             raise shutting_down()

@@ -7,9 +7,9 @@ that takes agents reads their old host's checkpoint, writes its own, and only th
 import asyncio
 import random
 import time
-from collections.abc import AsyncIterator, Callable, Sequence
+from collections.abc import Awaitable, Callable, Sequence
 from contextlib import suppress
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import structlog
@@ -33,6 +33,11 @@ T = TypeVar("T")
 log = structlog.get_logger()
 
 _MOST_SWAPS = 20
+
+
+class _Handover(NamedTuple):
+    lossless: bool  # the old host answered no round after its checkpoint
+    revision: int  # of that checkpoint; 0 if there was none
 
 
 class Resident:
@@ -69,47 +74,44 @@ class Resident:
 
     async def attach(self, holder: int, asked: Sequence[int], resume: bool) -> tuple[Link, pb.Attached]:
         """Lease the agents to `holder` on this replica, ending whichever streams had them."""
-        agents, rounds, me = self.state.checked_agents(asked), self.rounds, self._replica.name
+        agents, me = self.state.checked_agents(asked), self._replica.name
+        taken: dict[str, _Handover] = {}
+
+        async def claim(leases: Leases) -> Leases:
+            if resume and not leases.held_by(holder, agents):
+                raise fenced()
+            taken.clear()
+            for other in leases.hosts_of(agents) - {me}:
+                taken[other] = await self._take(leases, other, agents, holder)
+            # In a cluster, a checkpoint from an earlier stay here would still claim to be final.
+            if taken or (me != ORIGIN and not self._saved_here):
+                await self.save(force=True)
+            return leases.claimed(agents, me, holder)
+
         async with self._changing:
-            await rounds.journal.open()
-            async for leases in self._tries():
-                if resume and not leases.held_by(holder, agents):
-                    raise fenced()
-                others = leases.hosts_of(agents) - {me}
-                taken = [await self._take(leases, other, agents, holder) for other in others]
-                # Otherwise a checkpoint from an earlier stay could still claim to be final.
-                if others or (me != ORIGIN and not self._saved_here):
-                    await self.save(force=True)
-                if claimed := await self._catalog.swap_leases(
-                    self.record, leases.claimed(agents, me, holder)
-                ):
-                    break
-            await self._adopt(claimed)
+            await self.rounds.journal.open()
+            leases = await self._swap(claim)
             self._arriving[:] = False
-            stale = not all(exact for exact, _ in taken)
-            link, greeting = await self._seat(holder, agents, stale, int(claimed.epoch[agents[0]]))
-        try:
-            await self._tell({*others, *rounds.relay.borders}, wait=False)
-            for other, (_, revision) in zip(others, taken, strict=True):
-                if revision and other not in claimed.replicas:
-                    await self._catalog.delete_checkpoint(self.record, other, revision)
-        except Refusal as refusal:
-            log.warning("checkpoint_left_behind", session=self.record.session.name, problem=str(refusal))
-        if others - {ORIGIN}:
+            await self._tell({*taken, *self.rounds.relay.borders}, wait=False)
+            for other, handover in taken.items():
+                if handover.revision and other not in leases.replicas:
+                    await self._catalog.delete_checkpoint(self.record, other, handover.revision)
+            stale = not all(handover.lossless for handover in taken.values())
+            link, greeting = await self._seat(holder, agents, stale, int(leases.epoch[agents[0]]))
+        if taken.keys() - {ORIGIN}:
             greeting.failover = True
             metrics.FAILOVERS.inc()
         return link, greeting
 
     async def set_frozen(self, asked: Sequence[int], frozen: bool) -> None:
         agents = self.state.checked_agents(asked)
+
+        async def change(leases: Leases) -> Leases:
+            return leases.with_frozen(agents, frozen)
+
         async with self._changing:
-            async for leases in self._tries():
-                if swapped := await self._catalog.swap_leases(
-                    self.record, leases.with_frozen(agents, frozen)
-                ):
-                    break
-            await self._adopt(swapped)
-        await self._tell(swapped.hosts_of(agents), wait=True)
+            leases = await self._swap(change)
+        await self._tell(leases.hosts_of(agents), wait=True)
 
     async def read(self, look: Callable[[SessionState], T], *, exact: bool = True) -> T:
         """`look` at all agents, wherever they are. Unless `exact`, it never holds up a round."""
@@ -216,33 +218,34 @@ class Resident:
             async with self.rounds.lock:
                 await self.rounds.journal.close()
 
-    async def _tries(self) -> AsyncIterator[Leases]:
-        """The lease table, afresh for each try at swapping it."""
+    async def _swap(self, change: Callable[[Leases], Awaitable[Leases]]) -> Leases:
+        """Change the lease table, starting over whenever another replica gets there first."""
         for attempt in range(_MOST_SWAPS):
-            yield await self.refresh()
+            if swapped := await self._catalog.swap_leases(self.record, await change(await self.refresh())):
+                await self._adopt(swapped)
+                return swapped
             await asyncio.sleep(random.uniform(0, 0.01 * attempt))
         raise Refusal(Reason.UNAVAILABLE, "too many replicas are changing this session's leases; try again")
 
-    async def _take(self, leases: Leases, other: str, agents: Ints, holder: int) -> tuple[bool, int]:
-        """Load the `agents` that `other` hosts. Returns whether none of their rounds can have been lost,
-        and the revision of the checkpoint that they came from."""
+    async def _take(self, leases: Leases, other: str, agents: Ints, holder: int) -> _Handover:
+        """Load those of `agents` that `other` hosts."""
         wanted = leases.hosted_by(other) & np.isin(np.arange(len(leases.host)), agents)
         call = stored.Call(
             uid=self.record.uid, save=True, release=agents.tolist(), holder=holder, epoch=leases.next_epoch
         )
         handed_over = other == ORIGIN or await self._replica.gossip.call(other, call)
-        # With none, the agents have never stepped, or have moved again and the swap will fail.
-        if (found := await self._catalog.checkpoint(self.record, other)) is None:
-            return handed_over, 0
-        checkpoint, revision = found
-        async with self.rounds.lock:
-            try:
-                await self.rounds.run(restore, self.state, self.record, checkpoint, wanted)
-            except Refusal:
-                if (await self._catalog.leases(self.record)).revision == leases.revision:
-                    raise
-            self._arriving |= wanted
-        return handed_over or checkpoint.final, revision
+        found = await self._catalog.checkpoint(self.record, other)
+        checkpoint, revision = found or (stored.Checkpoint(), 0)
+        try:
+            if found or other != ORIGIN:
+                async with self.rounds.lock:
+                    await self.rounds.run(restore, self.state, self.record, checkpoint, wanted)
+        except Refusal:
+            # No damage if the agents have moved on meanwhile: the swap will fail, and be tried again.
+            if (await self._catalog.leases(self.record)).revision == leases.revision:
+                raise
+        self._arriving |= wanted
+        return _Handover(handed_over or checkpoint.final, revision)
 
     async def _seat(self, holder: int, agents: Ints, stale: bool, epoch: int) -> tuple[Link, pb.Attached]:
         rounds = self.rounds

@@ -81,6 +81,7 @@ def _guarded(method: MethodDescriptor, handler: Handler) -> Handler:
         except Exception:
             log.exception("request_failed", method=method.name)
             refusal = counted(Refusal(Reason.BUG, "the server met a bug; its log has the details"))
-        return await abort(context, refusal)
+        await abort(context, refusal)
+        return None
 
     return guarded

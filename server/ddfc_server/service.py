@@ -168,7 +168,8 @@ class ControlService:
             )
             # Rounds run in a task of their own, so that the stream can be ended while it waits to read.
             pump = asyncio.create_task(_pump(resident.rounds, link, greeting, context))
-            await asyncio.wait([pump, link.ended], return_when=asyncio.FIRST_COMPLETED)
+            either: list[asyncio.Future[Any]] = [pump, link.ended]
+            await asyncio.wait(either, return_when=asyncio.FIRST_COMPLETED)
             if not pump.done():
                 raise link.ended.result()
             pump.result()

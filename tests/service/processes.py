@@ -2,6 +2,8 @@
 
 import asyncio
 import json
+import multiprocessing
+import os
 import shutil
 import subprocess
 import sysconfig
@@ -15,33 +17,58 @@ from prometheus_client.parser import text_string_to_metric_families
 
 import ddfc_client
 
+_FORKS = multiprocessing.get_context("forkserver")
+_FORKS.set_forkserver_preload(["tests.service.forked_server", "pytest", __name__])
+
+
+def _serve(flags, env, stdin, stdout, log):
+    from ddfc_server.cli import main
+
+    os.environ.update(env)
+    for number, source in enumerate([stdin.fileno(), stdout.fileno(), os.open(log, os.O_WRONLY)]):
+        os.dup2(source, number)
+    main(flags)
+
 
 class Server:
     def __init__(self, *flags, data=None, listen="127.0.0.1:0", env=None):
         self._cleanup = ExitStack()
-        self.flags, self.address, self._env = [str(flag) for flag in flags], listen, env
-        self.data = Path(data or self._cleanup.enter_context(tempfile.TemporaryDirectory()))
+        scratch = Path(self._cleanup.enter_context(tempfile.TemporaryDirectory()))
+        self.flags, self.address, self._env = [str(flag) for flag in flags], listen, env or {}
+        self.data, self._log = Path(data or scratch / "data"), scratch / "log"
 
     async def start(self):
-        local = ddfc_client.local_server(*self.flags, data=self.data, listen=self.address, env=self._env)
-        self._local = await asyncio.to_thread(self._cleanup.enter_context, local)
-        self.address, self.process = local.address, local.process
-        self._cleanup.callback(self.process.kill)
+        (stdin, lifeline), (output, stdout) = _FORKS.Pipe(False), _FORKS.Pipe(False)
+        flags = ["--stop-on-eof", "--listen", self.address, "--data", str(self.data), *self.flags]
+        self._log.write_text("")
+        self.process = _FORKS.Process(target=_serve, args=(flags, self._env, stdin, stdout, self._log))
+        with stdin, stdout:
+            self.process.start()
+        for undo in (lifeline.close, output.close, self.process.join, self.process.kill):
+            self._cleanup.callback(undo)
+        with open(output.fileno(), closefd=False) as lines:
+            if not (line := await asyncio.to_thread(lines.readline)):
+                raise ddfc_client.UnavailableError(f"ddfc-server did not start: {self.log}")
+        self.address = line.removeprefix("listening on ").strip()
+
+    def signal(self, number):
+        os.kill(self.process.pid, number)
 
     async def kill(self):
         self.process.kill()
-        await asyncio.to_thread(self.process.wait)
+        await asyncio.to_thread(self.process.join)
 
     async def stop(self):
         self.process.terminate()
-        return await asyncio.to_thread(self.process.wait)
+        await asyncio.to_thread(self.process.join)
+        return self.process.exitcode
 
     def close(self):
         self._cleanup.close()
 
     @property
     def log(self):
-        return self._local.log
+        return self._log.read_text()
 
     def events(self, name):
         entries = [json.loads(line) for line in self.log.splitlines() if line.startswith("{")]
