@@ -76,6 +76,12 @@ def test_a_lost_plant_is_reported_with_a_failing_status(run):
     assert np.abs(saved["u"]).max() == 0.1
 
 
+def test_a_plant_that_drifts_away_slowly_gets_no_praise(run):
+    Path("rod.m").write_text("A = 1.02; B = 1")
+    summary, _ = run("rod.m", "--discrete", "--bounds", -0.1, 0.1, "--disturbance", "step", "--rounds", 500)
+    assert summary["headline"] == "The plant had not settled."
+
+
 def test_k_alone_meets_the_same_delay_and_gain_as_ddfc(run, model):
     text = "disturbance = 'step'\n[cost]\nR = 100\n[plant]\ndelay = 1\ninput_gain = 0.8\nstart = [1, 0]"
     _, saved = run(scenario(text), "--rounds", 50)
@@ -101,7 +107,7 @@ def test_an_adversary_keeps_to_its_amplitude(run, model):
 
 @pytest.mark.parametrize("name", ["motor", "record", "tanks", "unknown", "wrong_model"])
 def test_each_example_ends_up_below_k_alone(run, name):
-    summary, _ = run(EXAMPLES / f"{name}.toml")
+    summary, _ = run(EXAMPLES / f"{name}.toml", "--rounds", 1600, "--no-hindsight")
     assert summary["ratio_last_quarter"] < 0.95
 
 

@@ -5,8 +5,10 @@ from typing import Any
 
 import click
 
+from ddfc_client.files.matrix import SUFFIXES
 from ddfc_client.files.structured import load_toml
 from ddfc_client.files.text import suggestion
+from ddfc_client.scenario.build import Scenario, build_scenario
 
 _KINDS = ("sine", "noise", "step", "random_walk", "adversary")
 # The table and the key that a flag sets.
@@ -22,10 +24,27 @@ _KEYS = {
 }
 
 
-def scenario_document(paths: tuple[Path, ...], flags: dict[str, Any]) -> dict[str, Any]:
-    """What a scenario file would hold. Paths in flags are made absolute, so that they keep their meaning."""
+def load_scenario(paths: tuple[Path, ...], flags: dict[str, Any]) -> Scenario:
+    first = paths[0]
+    if len(paths) == 1 and first.suffix.lower() == ".toml":
+        document = load_toml(first)
+        if not _is_model(document):
+            return build_scenario(_with_flags(document, flags), first)
+    if len(paths) == 1 and first.suffix.lower() == ".fmu":
+        document = {"fmu": {"file": str(first.absolute())}}
+    else:
+        document = {"model": {"file": [str(path.absolute()) for path in paths]}}
+    return build_scenario(_with_flags(document, flags), first, written=False)
+
+
+def _is_model(document: dict[str, Any]) -> bool:
+    """A model may be TOML too. It has its matrices at the top."""
+    return bool({"a", "ad", "ac"} & {key.lower() for key in document})
+
+
+def _with_flags(document: dict[str, Any], flags: dict[str, Any]) -> dict[str, Any]:
+    """Paths in flags are made absolute, since those of a scenario start at its own folder."""
     flags = {name: value for name, value in flags.items() if value is not None and value != {}}
-    document = _start(paths)
     if "fmu" in flags:
         _table(document, "fmu")["file"] = str(flags["fmu"].absolute())
     if "fmu" in document and not {"inputs", "states"} <= {*flags, *_table(document, "fmu")}:
@@ -53,18 +72,6 @@ def scenario_document(paths: tuple[Path, ...], flags: dict[str, Any]) -> dict[st
     return document
 
 
-def _start(paths: tuple[Path, ...]) -> dict[str, Any]:
-    first = paths[0]
-    if len(paths) == 1 and first.suffix.lower() == ".fmu":
-        return {"fmu": {"file": str(first.absolute())}}
-    if len(paths) == 1 and first.suffix.lower() == ".toml":
-        document = load_toml(first)
-        # A model may be TOML too. It has its matrices at the top.
-        if not {"a", "ad", "ac"} & {key.lower() for key in document}:
-            return document
-    return {"model": {"file": [str(path.absolute()) for path in paths]}}
-
-
 def _table(document: dict[str, Any], name: str) -> dict[str, Any]:
     table = document.get(name, {})
     document[name] = table if isinstance(table, dict) else {"file": table}
@@ -72,7 +79,7 @@ def _table(document: dict[str, Any], name: str) -> dict[str, Any]:
 
 
 def _located(value: Any) -> Any:
-    is_file = isinstance(value, str) and value.lower().endswith((".csv", ".tsv", ".txt", ".dat"))
+    is_file = isinstance(value, str) and value.lower().endswith(SUFFIXES)
     return str(Path(value).absolute()) if is_file else value
 
 

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
 _MOST_AGENTS = 16
 _COLOURS = {"better": "green", "same": "default", "mixed": "yellow", "worse": "red", "failed": "red"}
-_COUNT: dict[str, Any] = {"type": click.IntRange(min=1), "metavar": "N"}
+_COUNT: dict[str, Any] = {"type": int, "metavar": "N"}
 
 
 def _comma_list(_context: click.Context, _option: click.Parameter, text: str | None) -> list[str] | None:
@@ -54,9 +54,7 @@ _scenario_options = together(
     click.option("--learner", type=click.Choice(["adaptive", "paper"]), help="Default: adaptive."),
     click.option("--memory", help="H, the past disturbances that the policy sees.", **_COUNT),
     click.option("--identify", is_flag=True, default=None, help="Hide the model: the agents get only K."),
-    click.option(
-        "--seed", type=click.IntRange(min=0), metavar="N", help="Seeds the disturbances and probes."
-    ),
+    click.option("--seed", type=int, metavar="N", help="Seeds the disturbances and probes."),
     click.option("--fmu", type=click.Path(path_type=Path), help="Simulate this FMU in place of the model."),
     click.option("--inputs", help="The FMU's variables for u.", **_NAMES),
     click.option("--states", help="The FMU's variables for x.", **_NAMES),
@@ -102,13 +100,12 @@ def run(
       ddfc run Rig.fmu --dt 0.05 --inputs force --states position,velocity
       ddfc run scenario.toml --target rig-server:50051 --session trial
     """
-    from ddfc_client.cli.flags import scenario_document
+    from ddfc_client.cli.flags import load_scenario
     from ddfc_client.report.folder import reserved_folder
-    from ddfc_client.scenario.build import build_scenario
 
     if session_id is not None and not remote:
         raise click.UsageError("--session needs --target: a temporary server keeps nothing")
-    built = build_scenario(scenario_document(scenario, flags), scenario[0])
+    built = load_scenario(scenario, flags)
     with reserved_folder(out, built.name, force) as folder:
         _show(*_simulate(built, folder, not no_hindsight, remote, session_id), as_json)
 
@@ -206,7 +203,10 @@ def _print_summary(summary: "Summary") -> None:
     rows = (
         [
             each.agent,
-            *(f"{cost:.5g}" for cost in (each.cost, each.cost_gain_alone)),
+            *(
+                f"{cost:,.0f}" if 1e4 <= cost < 1e12 else f"{cost:.5g}"
+                for cost in (each.cost, each.cost_gain_alone)
+            ),
             *(f"{ratio:#.3g}" for ratio in (each.ratio, each.ratio_last_quarter)),
             each.guard_trips,
         ]

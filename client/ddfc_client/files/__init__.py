@@ -6,6 +6,7 @@ Nothing in a file is ever evaluated or unpickled.
 
 from ddfc_client.files.matrix import read_matrix
 from ddfc_client.files.model import Model, read_model
+from ddfc_client.files.policy import read_policy
 from ddfc_client.files.record import Record, read_record
 
-__all__ = ["Model", "Record", "read_matrix", "read_model", "read_record"]
+__all__ = ["Model", "Record", "read_matrix", "read_model", "read_policy", "read_record"]

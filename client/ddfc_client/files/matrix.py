@@ -49,6 +49,8 @@ def _gather(paths: list[Path]) -> dict[str, Path]:
             and (match := _NAME.fullmatch(other.stem))
             and (not pattern or (match[1], match[3], other.suffix) == (pattern[1], pattern[3], path.suffix))
         ]
+        if not paths:
+            raise InputError(str(path), "is a folder with no A.csv and B.csv in it; name the model's file")
     files: dict[str, Path] = {}
     for path in paths:
         if not (match := _NAME.fullmatch(path.stem)):

@@ -17,7 +17,6 @@ def render(outcome: Outcome, summary: Summary) -> str:
         loader=jinja2.PackageLoader(__package__, "."),
         autoescape=True,
         undefined=jinja2.StrictUndefined,
-        trim_blocks=True,
         lstrip_blocks=True,
     )
     environment.filters["number"] = lambda value: (

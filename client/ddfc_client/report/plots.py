@@ -42,7 +42,7 @@ _STYLE: dict[Any, Any] = {
     "axes.xmargin": 0,
     "axes.titlelocation": "left",
     "axes.titlesize": 10,
-    "axes.formatter.limits": (-3, 5),
+    "axes.formatter.limits": (-4, 7),
     "axes.formatter.useoffset": False,
     "grid.color": "#eceef1",
     "xtick.color": "#5b626c",
@@ -68,7 +68,9 @@ def data_url(draw: Callable[[Outcome], Figure], outcome: Outcome) -> str:
 def cost(outcome: Outcome) -> Figure:
     figure = Figure(figsize=(10, 3.7))
     total, lately = figure.subplots(1, 2)
-    rounds, window = _rounds(outcome), max(1, outcome.rounds // 25)
+    rounds, window = _rounds(outcome), max(1, outcome.rounds // 12)
+    # A flat window would beat against a periodic disturbance.
+    weights, starts = np.hanning(window + 2)[1:-1], _thinned(outcome.rounds - window + 1)
     shown = _thinned(outcome.rounds)
     lines = [("ddfc", outcome.cost, DDFC, "-"), ("K alone", outcome.alone.cost, ALONE, "-")]
     if outcome.best_linear and outcome.best_fixed:
@@ -76,14 +78,13 @@ def cost(outcome: Outcome) -> Figure:
         lines.append(("best fixed M in hindsight", outcome.best_fixed.cost, FIXED, ":"))
     means = []
     for label, each, colour, dashes in lines:
-        summed = np.r_[0.0, each.mean(axis=1).cumsum()]
-        means.append((summed[window:] - summed[:-window]) / window)
+        mean = each.mean(axis=1)
+        means.append(np.array([mean[start : start + window] @ weights for start in starts]) / weights.sum())
         style = {"color": colour, "linestyle": dashes, "linewidth": 2.2 if label == "ddfc" else 1.6}
-        total.plot(rounds[shown], summed[1:][shown], label=label, **style)
-        kept = _thinned(len(means[-1]))
-        lately.plot(rounds[window - 1 :][kept], means[-1][kept], **style)
+        total.plot(rounds[shown], mean.cumsum()[shown], label=label, **style)
+        lately.plot(starts + (window + 1) / 2, means[-1], **style)
     _finish(total, "Cost so far", outcome)
-    _finish(lately, f"Cost a round, over the last {window:,}", outcome)
+    _finish(lately, "Cost per round, smoothed", outcome)
     total.set_ylim(bottom=0)
     # A costly start would flatten everything after it.
     if means[0].max() > 10 * np.median(means[1]) > 0:
@@ -140,9 +141,11 @@ def _signals(
     figure = Figure(figsize=(10, 0.75 + 1.2 * len(channels)))
     grid = figure.subplots(len(channels), 2, sharex="col", sharey="row", squeeze=False, width_ratios=[5, 2])
     for j, (whole, close) in zip(channels, grid, strict=True):
-        for label, signal, colour in (("K alone", alone, ALONE), ("ddfc", played, DDFC)):
-            _trace(whole, signal[:, agent, j], colour, label)
-            close.plot(rounds[-CLOSE_UP:], signal[-CLOSE_UP:, agent, j], color=colour, linewidth=1.1)
+        for label, signal, colour, width in (("K alone", alone, ALONE, 1.8), ("ddfc", played, DDFC, 1.1)):
+            _trace(whole, signal[:, agent, j], colour)
+            close.plot(
+                rounds[-CLOSE_UP:], signal[-CLOSE_UP:, agent, j], color=colour, linewidth=width, label=label
+            )
         low, high = whole.get_ylim()
         for limit in (bound[j] for bound in bounds or ()):
             if low <= limit <= high:
@@ -154,7 +157,7 @@ def _signals(
     grid[-1, 1].xaxis.set_major_locator(MaxNLocator(4, integer=True))
     for axes in grid[-1]:
         axes.set_xlabel("round")
-    entries = {line.get_label(): line for axes in grid[:, 0] for line in axes.lines}
+    entries = {line.get_label(): line for axes in grid[:, 1] for line in axes.lines}
     figure.legend(entries.values(), entries.keys(), loc="outside lower center", ncols=3)
     return figure
 
@@ -213,17 +216,15 @@ def _rounds(outcome: Outcome) -> np.ndarray:
     return np.arange(1, outcome.rounds + 1)
 
 
-def _thinned(length: int) -> np.ndarray:
-    return np.unique(np.linspace(0, length - 1, _POINTS).astype(int))
+def _thinned(length: int, points: int = _POINTS) -> np.ndarray:
+    return np.unique(np.linspace(0, length - 1, points).astype(int))
 
 
-def _trace(axes: Axes, signal: np.ndarray, colour: str, label: str | None = None) -> None:
-    """A long signal is drawn through the extremes of each short stretch, so that no peak is lost."""
-    starts = _thinned(len(signal))
-    extremes = np.c_[np.minimum.reduceat(signal, starts), np.maximum.reduceat(signal, starts)]
-    falling = signal[starts] > signal[np.r_[starts[1:] - 1, -1]]
-    extremes[falling] = extremes[falling, ::-1]
-    axes.plot(starts.repeat(2) + 1, extremes.ravel(), color=colour, linewidth=0.9, label=label)
+def _trace(axes: Axes, signal: np.ndarray, colour: str) -> None:
+    """A long signal is drawn as the band between the extremes of each short stretch, so no peak is lost."""
+    starts = _thinned(len(signal), 300)
+    low, high = np.minimum.reduceat(signal, starts), np.maximum.reduceat(signal, starts)
+    axes.fill_between(starts + 1, low, high, color=colour, linewidth=1.0)
 
 
 def _finish(axes: Axes, title: str, outcome: Outcome) -> None:

@@ -114,11 +114,14 @@ def _verdict(
     outcome: Outcome, overall: float, settled: float, best: float | None, worst: float
 ) -> tuple[Verdict, str, str]:
     if outcome.trajectory.failure:
-        return "failed", f"The plant was lost after {outcome.rounds:,} rounds.", outcome.trajectory.failure
+        return "failed", f"The plant was lost in round {outcome.rounds:,}.", outcome.trajectory.failure
     if not np.isfinite(outcome.alone.cost).all():
         return "mixed", "K alone lost the plant, so there is no cost to compare with.", "Widen the bounds."
     if not outcome.alone.cost.any() and not outcome.cost.any():
         return "same", "Nothing disturbed the plant.", "Add a disturbance, or start away from the set-point."
+    if _is_running_away(outcome.trajectory.x - outcome.scenario.spec.x0):
+        detail = "The state was still growing fast when the run ended. Check the bounds, and run for longer."
+        return "mixed", "The plant had not settled.", detail
     lately = f"Over the last quarter of the run it cost {_change(settled)} K alone."
     if overall > 1 + _NOTICEABLE:
         recovers = settled < 1 - _NOTICEABLE
@@ -131,7 +134,16 @@ def _verdict(
     if worst > 1 + _NOTICEABLE:
         detail = f"One agent, though, cost {_change(worst)} it would have with K alone."
         return "mixed", f"ddfc cost {_change(overall)} K alone.", detail
-    return "better", f"ddfc cost {_change(overall)} K alone.", lately
+    verdict: Verdict = "mixed" if settled > 1 + _NOTICEABLE else "better"
+    return verdict, f"ddfc cost {_change(overall)} K alone.", lately
+
+
+def _is_running_away(x: np.ndarray) -> bool:
+    """Whether the state grew a hundredfold, and in each of the run's last quarters. A late step does not."""
+    if len(x) < 8:
+        return False
+    peaks = [np.abs(quarter).max() for quarter in np.array_split(x, 4)]
+    return bool(peaks[3] > 100 * peaks[0] and peaks[3] > 1.5 * peaks[2] > 2.25 * peaks[1] > 0)
 
 
 def _caveats(outcome: Outcome) -> list[str]:

@@ -1,6 +1,7 @@
 """From a checked scenario file to everything that a run needs."""
 
 import math
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -42,8 +43,8 @@ class Scenario:
     notes: list[str]  # what was assumed
 
 
-def build_scenario(document: dict[str, Any], source: Path) -> Scenario:
-    """Check and resolve the contents of the scenario file `source`."""
+def build_scenario(document: dict[str, Any], source: Path, written: bool = True) -> Scenario:
+    """Check and resolve the scenario file `source`, or, if not `written`, what stands in for one."""
     notes = []
     if "disturbance" not in document and "fmu" not in document:
         document = document | {"disturbance": _DEFAULT_DISTURBANCE}
@@ -51,13 +52,9 @@ def build_scenario(document: dict[str, Any], source: Path) -> Scenario:
             f"No disturbance was given, so a sine of {DEFAULT_PERIOD:g} rounds with 5% noise stands in. "
             "The saving depends on it: use a record of your own."
         )
-    file = validate(document, str(source), source.parent)
-    try:
+    file = validate(document, str(source) if written else "the flags", source.parent)
+    with located(str(source)) if written else nullcontext():
         return _resolve(file, source, notes)
-    except InputError as error:
-        if error.argument == str(source.absolute()):  # a model file that stands in for a scenario
-            raise InputError(str(source), error.problem) from None
-        raise InputError(str(source), str(error)) from None
 
 
 def _resolve(file: schema.ScenarioFile, source: Path, notes: list[str]) -> Scenario:
