@@ -92,7 +92,7 @@ def launch(target, rigs, seconds):
             f"--seconds={seconds}",
         ]
         processes = [subprocess.Popen([*command, f"--agent={agent}"]) for agent in range(rigs)]
-    return any([process.wait() for process in processes])
+    return max(abs(process.wait()) for process in processes)
 
 
 if __name__ == "__main__":

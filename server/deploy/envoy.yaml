@@ -52,20 +52,21 @@ static_resources:
       circuit_breakers:
         thresholds:
           - {max_requests: 100000, max_pending_requests: 100000, max_retries: 100000}
-      # A replica that hangs must lose its streams, so that their plants move on.
-      close_connections_on_host_health_failure: true
+      # A failed check only turns new streams away. It must come before the ping below gives up.
       health_checks:
         - grpc_health_check: {}
-          interval: 0.5s
-          no_traffic_interval: 0.5s
+          interval: 0.25s
+          no_traffic_interval: 0.25s
           timeout: 1s
-          unhealthy_threshold: 2
+          unhealthy_threshold: 1
           healthy_threshold: 1
       typed_extension_protocol_options:
         envoy.extensions.upstreams.http.v3.HttpProtocolOptions:
           "@type": type.googleapis.com/envoy.extensions.upstreams.http.v3.HttpProtocolOptions
           explicit_http_config:
-            http2_protocol_options: {}
+            # A plant's own pings end at Envoy. Without these, it would wait for ever on a hung replica.
+            http2_protocol_options:
+              connection_keepalive: {interval: 0.5s, timeout: 1.5s}
       load_assignment:
         cluster_name: ddfc-replicas
         endpoints:

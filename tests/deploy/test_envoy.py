@@ -1,6 +1,7 @@
 """The shipped Envoy configuration, with only its addresses changed, in front of two real replicas."""
 
 import asyncio
+import signal
 import socket
 import subprocess
 from contextlib import AsyncExitStack
@@ -75,17 +76,23 @@ async def test_a_network_spread_by_envoy_gets_the_controls_of_one_process(client
         assert all(replica.metric("ddfc_streams") for replica in replicas)
 
 
-async def test_a_plant_behind_envoy_outlives_its_replica(client, replicas):
+@pytest.mark.parametrize("fate", ["SIGKILL", "SIGSTOP", "SIGTERM"])
+async def test_a_plant_behind_envoy_outlives_its_replica(client, replicas, fate):
     spec = Spec(PLANT)
     session, x = await client.create_session(spec), np.zeros((1, 2))
     async with session.attach() as loop:
         for t in range(200):
             x = advance(x, (await loop.step(x)).u, t)
         (host,) = (replica for replica in replicas if replica.metric("ddfc_streams"))
-        await host.kill()
+        host.signal(signal.Signals[fate])
+        if fate != "SIGSTOP":
+            await asyncio.to_thread(host.process.join)
         replies = []
         for t in range(200, 300):
             replies.append(await loop.step(x))
             learned, x = replies[-1].u - spec.fallback(x), advance(x, replies[-1].u, t)
-    assert [reply.failover for reply in replies] == [True] + [False] * 99
+    if fate == "SIGTERM":
+        assert not any(reply.lost_rounds for reply in replies)
+    else:
+        assert sum(reply.failover for reply in replies) == 1
     assert abs(learned).max() > 1e-3
