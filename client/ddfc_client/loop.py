@@ -5,6 +5,7 @@ import logging
 import math
 import time
 from collections.abc import Coroutine
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -116,7 +117,7 @@ class Loop:
         if self._fenced:
             raise self._fenced
         due = None if deadline is None else _due(deadline)
-        states = self._checked(x)
+        states = self._checked(x, thoroughly=due is not None)
         number = self.round + 1 + (whole_number("dropped", dropped, 0, most=2**40) if dropped else 0)
         applied = self._fallback if applied is None else self._spec.controls(applied, len(self.agents))
         if cost is not None and (due is not None or self._flight or self._cost is not self._cost_told):
@@ -150,10 +151,12 @@ class Loop:
             self._failover, self._lost_rounds = False, 0
         return reply
 
-    def _checked(self, x: Any) -> Floats:
-        # The usual case, at a fraction of the cost of the full check. NaN fails the comparison.
-        is_plain = type(x) is np.ndarray and x.shape == self._state_shape and x.dtype == codec.FLOAT
-        return x if is_plain and np.vdot(x, x) < 1e200 else self._spec.states(x, len(self.agents))
+    def _checked(self, x: Any, thoroughly: bool) -> Floats:
+        """The server checks the values too, so only a step that may go without it must do so here."""
+        is_plain = type(x) is np.ndarray and x.shape == self._state_shape and x.dtype is codec.FLOAT
+        if is_plain and (not thoroughly or np.vdot(x, x) < 1e200):  # NaN fails the comparison
+            return x
+        return self._spec.states(x, len(self.agents))
 
     def _request(
         self, number: int, x: Floats, cost: Cost | None, applied: Floats | None
@@ -180,11 +183,6 @@ class Loop:
 
     async def _exchange(self, request: pb.ControlRequest, cost: Cost | None) -> Reply:
         """Get `request` answered, over as many streams as it takes. `cost` is in force once it is."""
-
-        async def resend(greeting: pb.Attached) -> pb.ControlResponse:
-            self._rejoin(greeting, request.step, cost)
-            return await self._stream.exchange(self._serialized(request))
-
         try:
             response = None
             if self._stream.is_open:
@@ -193,7 +191,9 @@ class Loop:
                 except UnavailableError:
                     pass
             if response is None:
-                response = await self._stream.persist(resend, self._reconnect_timeout)
+                response = await self._stream.persist(
+                    partial(self._resend, request, cost), self._reconnect_timeout
+                )
             if not response.HasField("reply"):
                 raise from_rejection(response.rejection)
         except FencedError as error:
@@ -206,11 +206,11 @@ class Loop:
         self._last = reply = response.reply
         self._answered = self._server_round = number = reply.round
         self._cost_told, self._trouble = cost, ""
-        return Reply(np.ndarray((len(self.agents), self.p), codec.FLOAT, reply.u).copy(), number, reply)
+        return Reply(codec.unpack("u", reply.u, len(self.agents), self.p), number, reply)
 
     def _serialized(self, request: pb.ControlRequest) -> bytes:
-        if (dropped := request.step.round - self._server_round - 1) > 0 or request.step.dropped:
-            request.step.dropped = max(dropped, 0)
+        step = request.step
+        step.dropped = max(step.round - self._server_round - 1, 0)
         if len(data := request.SerializeToString()) > self._largest_message:
             raise LimitError(
                 f"the step takes {len(data):,} bytes, over this server's limit of "
@@ -218,14 +218,17 @@ class Loop:
             )
         return data
 
-    def _rejoin(self, greeting: pb.Attached, step: pb.Step, cost: Cost | None) -> None:
+    async def _resend(
+        self, request: pb.ControlRequest, cost: Cost | None, greeting: pb.Attached
+    ) -> pb.ControlResponse:
         self._server_round, self._largest_message = greeting.round, greeting.largest_message
         self._failover |= greeting.failover
         if greeting.round < self._answered:
             self._lost_rounds += self._answered - greeting.round
             self._answered, self._cost_told = greeting.round, None
-            if cost is not None and not step.HasField("cost"):
-                self._write_cost(step, _lasting(cost))
+            if cost is not None and not request.step.HasField("cost"):
+                self._write_cost(request.step, _lasting(cost))
+        return await self._stream.exchange(self._serialized(request))
 
     async def _by(self, due: float, exchange: Coroutine[Any, Any, Reply]) -> Reply | None:
         """The exchange's reply if it comes in time. If not it goes on, as cancelling would end the stream."""

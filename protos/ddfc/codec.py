@@ -48,14 +48,14 @@ def pack(array: ArrayLike) -> bytes:
 
 
 def unpack(name: str, data: bytes, rows: int, columns: int) -> Floats:
-    """A read-only (rows, columns) view of packed floats."""
+    """Packed floats as a (rows, columns) array of its own."""
     if len(data) != 8 * rows * columns:
         raise InputError(
             name,
             f"expected shape {(rows, columns)}, which is {8 * rows * columns} bytes of float64, "
             f"got {len(data)} bytes",
         )
-    return np.ndarray((rows, columns), FLOAT, data)
+    return np.ndarray((rows, columns), FLOAT, bytearray(data))
 
 
 def encode_array(array: ArrayLike | None) -> pb.Array | None:

@@ -18,7 +18,7 @@ from ddfc.v1 import control_pb2 as pb
 from ddfc_engine import InputError
 from ddfc_server.backends import ABSENT, Store
 from ddfc_server.errors import Reason, Refusal, damaged, no_such_session
-from ddfc_server.formats import seal, unseal
+from ddfc_server.formats import Bundle, Checkpoint, seal, unseal
 from ddfc_server.leases import ORIGIN, Leases
 
 M = TypeVar("M", bound=Message)
@@ -54,7 +54,7 @@ class Catalog:
 
     async def find(self, session_id: str) -> stored.Record | None:
         found = await self._get(stored.Record, f"sessions.{session_id}", f"session {session_id!r}")
-        return found[0] if found else None
+        return found[0].message if found else None
 
     async def record(self, name: str) -> stored.Record:
         if (record := await self.find(id_of(name))) is None:
@@ -62,14 +62,14 @@ class Catalog:
         return record
 
     async def create(
-        self, record: stored.Record, spec: pb.Spec, leases: Leases, checkpoint: stored.Checkpoint | None
+        self, record: stored.Record, spec: pb.Spec, leases: Leases, checkpoint: Checkpoint | None
     ) -> bool:
         """False if the name is taken."""
-        await self.store.put(f"specs.{record.uid}", await asyncio.to_thread(seal, spec))
+        await self.store.put(f"specs.{record.uid}", await asyncio.to_thread(seal, Bundle(spec)))
         await self.swap_leases(record, leases)
         if checkpoint is not None:
             await self.put_checkpoint(record, ORIGIN, checkpoint)
-        if await self.store.put(f"sessions.{id_of(record.session.name)}", seal(record), ABSENT):
+        if await self.store.put(f"sessions.{id_of(record.session.name)}", seal(Bundle(record)), ABSENT):
             return True
         await self.delete_parts(record)
         return False
@@ -97,7 +97,7 @@ class Catalog:
     async def spec(self, record: stored.Record) -> pb.Spec:
         what = f"the spec of {record.session.name}"
         if found := await self._get(pb.Spec, f"specs.{record.uid}", what):
-            return found[0]
+            return found[0].message
         await self.record(record.session.name)
         raise damaged(what)
 
@@ -112,19 +112,19 @@ class Catalog:
         revision = await self.store.put(f"leases.{record.uid}", seal(leases.encode()), leases.revision)
         return replace(leases, revision=revision) if revision else None
 
-    async def checkpoint(self, record: stored.Record, replica: str) -> tuple[stored.Checkpoint, int] | None:
+    async def checkpoint(self, record: stored.Record, replica: str) -> tuple[Checkpoint, int] | None:
         what = f"the checkpoint of {record.session.name}"
         return await self._get(stored.Checkpoint, f"checkpoints.{record.uid}.{replica}", what)
 
-    async def put_checkpoint(self, record: stored.Record, replica: str, state: stored.Checkpoint) -> None:
-        small = record.session.agents * record.session.states < 100
+    async def put_checkpoint(self, record: stored.Record, replica: str, state: Checkpoint) -> None:
+        small = sum(array.nbytes for array in state.arrays.values()) < _SMALL
         value = seal(state) if small else await asyncio.to_thread(seal, state)
         await self.store.put(f"checkpoints.{record.uid}.{replica}", value)
 
     async def delete_checkpoint(self, record: stored.Record, replica: str, revision: int | None) -> None:
         await self.store.delete(f"checkpoints.{record.uid}.{replica}", revision)
 
-    async def _get(self, kind: type[M], key: str, what: str) -> tuple[M, int] | None:
+    async def _get(self, kind: type[M], key: str, what: str) -> tuple[Bundle[M], int] | None:
         if (entry := await self.store.get(key)) is None:
             return None
         if len(entry.value) < _SMALL:

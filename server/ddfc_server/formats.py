@@ -1,62 +1,78 @@
-"""How anything is stored: a message behind a header with a format version and a checksum."""
+"""How anything is stored: a version and a checksum, then a message, then raw arrays.
+
+The arrays stay out of the message because protobuf holds the GIL while it copies, and a large
+network's checkpoint would stop every other session's rounds.
+"""
 
 import math
 import struct
 import zlib
 from collections.abc import Mapping
-from typing import Any, TypeVar
+from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 from google.protobuf.message import DecodeError, Message
 
 from ddfc.storage.v1 import storage_pb2 as stored
-from ddfc_engine import InputError
 from ddfc_server.errors import damaged, newer_format
 
 FORMAT = 1
 MAGIC = b"ddfc"
-_HEADER = struct.Struct("<4sHI")
+PIECE_BYTES = 2**18  # copied in a moment
+_HEADER = struct.Struct("<4sHI")  # MAGIC, FORMAT, the CRC-32 of all that follows
+_LENGTH = struct.Struct("<I")  # of the Envelope
 _DTYPES = frozenset(np.dtype(code).newbyteorder("<").str for code in "?bBhHiIqQfd")
 
 M = TypeVar("M", bound=Message)
 
 
-def seal(message: Message) -> bytes:
-    payload = message.SerializeToString()
-    return _HEADER.pack(MAGIC, FORMAT, zlib.crc32(payload)) + payload
+class Bundle(NamedTuple, Generic[M]):
+    message: M
+    arrays: Mapping[str, np.ndarray] = {}
 
 
-def unseal(kind: type[M], data: bytes, what: str) -> M:
-    if len(data) < _HEADER.size or not data.startswith(MAGIC):
+Checkpoint = Bundle[stored.Checkpoint]
+
+
+def seal(bundle: Bundle) -> bytes:
+    envelope, pieces = stored.Envelope(message=bundle.message.SerializeToString()), []
+    for name, array in bundle.arrays.items():
+        dtype = array.dtype.newbyteorder("<")
+        envelope.arrays.add(name=name, dtype=dtype.str, shape=array.shape)
+        raw = np.ascontiguousarray(array, dtype).reshape(-1).view(np.uint8)
+        pieces += [raw[start : start + PIECE_BYTES].tobytes() for start in range(0, len(raw), PIECE_BYTES)]
+    return enclose(envelope, pieces)
+
+
+def enclose(envelope: stored.Envelope, pieces: list[bytes]) -> bytes:
+    front, checksum = envelope.SerializeToString(), 0
+    body = [_LENGTH.pack(len(front)), front, *pieces]
+    for piece in body:
+        checksum = zlib.crc32(piece, checksum)
+    return b"".join([_HEADER.pack(MAGIC, FORMAT, checksum), *body])  # join lets go of the GIL
+
+
+def unseal(kind: type[M], data: bytes, what: str) -> Bundle[M]:
+    """The arrays are read-only views. Imported archives come this way too, so nothing is trusted."""
+    start = _HEADER.size + _LENGTH.size
+    if len(data) < start or not data.startswith(MAGIC):
         raise damaged(what)
     _, version, checksum = _HEADER.unpack_from(data)
     if version > FORMAT:
         raise newer_format(what, version, FORMAT)
-    payload = data[_HEADER.size :]
-    if zlib.crc32(payload) != checksum:
+    if zlib.crc32(memoryview(data)[_HEADER.size :]) != checksum:
         raise damaged(what)
+    end, arrays = start + _LENGTH.unpack_from(data, _HEADER.size)[0], {}
     try:
-        return kind.FromString(payload)
-    except DecodeError:
+        envelope = stored.Envelope.FromString(data[start:end])
+        for label in envelope.arrays:
+            if label.dtype not in _DTYPES:
+                raise damaged(what)
+            shape = tuple(label.shape[:8])
+            arrays[label.name] = array = np.frombuffer(data, label.dtype, math.prod(shape), end).reshape(
+                shape
+            )
+            end += array.nbytes
+        return Bundle(kind.FromString(envelope.message), arrays)
+    except (DecodeError, ValueError, OverflowError):
         raise damaged(what) from None
-
-
-def to_tensor(array: Any) -> stored.Tensor:
-    array = np.asarray(array)
-    dtype = array.dtype.newbyteorder("<")
-    return stored.Tensor(dtype=dtype.str, shape=array.shape, data=array.astype(dtype, copy=False).tobytes())
-
-
-def from_tensor(tensor: stored.Tensor) -> np.ndarray:
-    """A read-only array. Tensors also come in imported archives, so nothing is taken on trust."""
-    shape, data = tuple(tensor.shape), tensor.data
-    if tensor.dtype in _DTYPES and math.prod(shape[:32]) * np.dtype(tensor.dtype).itemsize == len(data):
-        try:
-            return np.frombuffer(data, tensor.dtype).reshape(shape)
-        except (ValueError, OverflowError):
-            pass
-    raise InputError("snapshot", "an array does not match its declared type and shape")
-
-
-def from_tensors(tensors: Mapping[str, stored.Tensor]) -> dict[str, np.ndarray]:
-    return {name: from_tensor(tensor) for name, tensor in tensors.items()}

@@ -7,7 +7,7 @@ import numpy as np
 
 from ddfc.storage.v1 import storage_pb2 as stored
 from ddfc_engine.arrays import Ints
-from ddfc_server.formats import from_tensor, to_tensor
+from ddfc_server.formats import Bundle
 
 # Where agents are until a replica takes them. A server on its own goes by this name, so it has them all.
 ORIGIN = "origin"
@@ -31,14 +31,11 @@ class Leases:
         return cls((ORIGIN,), np.zeros(m, np.uint16), np.zeros(m, np.uint64), np.zeros(m, np.int64), frozen)
 
     @classmethod
-    def decode(cls, message: stored.Leases, revision: int) -> Self:
-        columns = {name: from_tensor(getattr(message, name)) for name in _COLUMNS}
-        return cls(tuple(message.replicas), revision=revision, **columns)
+    def decode(cls, bundle: Bundle[stored.Leases], revision: int) -> Self:
+        return cls(tuple(bundle.message.replicas), revision=revision, **bundle.arrays)
 
-    def encode(self) -> stored.Leases:
-        return stored.Leases(
-            replicas=self.replicas, **{name: to_tensor(vars(self)[name]) for name in _COLUMNS}
-        )
+    def encode(self) -> Bundle[stored.Leases]:
+        return Bundle(stored.Leases(replicas=self.replicas), {name: getattr(self, name) for name in _COLUMNS})
 
     @property
     def next_epoch(self) -> int:

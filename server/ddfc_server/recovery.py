@@ -9,12 +9,13 @@ from ddfc.storage.v1 import storage_pb2 as stored
 from ddfc_engine import InputError, Spec
 from ddfc_server.backends import Journal
 from ddfc_server.errors import Reason, Refusal, damaged
+from ddfc_server.formats import Checkpoint
 from ddfc_server.leases import ORIGIN
 from ddfc_server.replica import Replica
 from ddfc_server.state import SessionState
 
 
-def restore(state: SessionState, record: stored.Record, saved: stored.Checkpoint, wanted: np.ndarray) -> None:
+def restore(state: SessionState, record: stored.Record, saved: Checkpoint, wanted: np.ndarray) -> None:
     try:
         state.restore(saved, wanted)
     except InputError as error:
@@ -24,14 +25,14 @@ def restore(state: SessionState, record: stored.Record, saved: stored.Checkpoint
 
 
 def recover(
-    record: stored.Record, spec: Spec, saved: stored.Checkpoint | None, hosted: np.ndarray, journal: Journal
+    record: stored.Record, spec: Spec, saved: Checkpoint | None, hosted: np.ndarray, journal: Journal
 ) -> SessionState:
     """The agents of the mask `hosted`, as they stood after the last answered round. Blocks."""
     state = SessionState(spec)
     if saved is not None and hosted.any():
         restore(state, record, saved, hosted)
     try:
-        for entry in journal.replay(saved.position if saved else 0):
+        for entry in journal.replay(saved.message.position if saved else 0):
             state.replay(stored.JournalEntry.FromString(entry))
     except (DecodeError, InputError, KeyError) as error:
         raise damaged(f"the journal of {record.session.name}") from error
@@ -54,7 +55,7 @@ async def assemble(replica: Replica, record: stored.Record, spec: Spec, fresh: b
         async with one_at_a_time:
             await asyncio.to_thread(restore, state, record, found[0], agents)
         if alive:
-            state.attached[list(found[0].attached)] = state.late[list(found[0].late)] = True
+            state.attached[list(found[0].message.attached)] = state.late[list(found[0].message.late)] = True
 
     one_at_a_time = asyncio.Lock()
     leases = await catalog.leases(record)

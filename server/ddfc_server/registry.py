@@ -20,6 +20,7 @@ from ddfc_server import metrics
 from ddfc_server.admission import MIB, cost_bytes
 from ddfc_server.catalog import checked_id
 from ddfc_server.errors import Reason, Refusal, no_such_session, shutting_down
+from ddfc_server.formats import Checkpoint
 from ddfc_server.leases import Leases
 from ddfc_server.recovery import recover
 from ddfc_server.replica import Replica
@@ -64,7 +65,7 @@ class Registry:
         session_id: str,
         request_id: str,
         neighbour_timeout: float,
-        saved: stored.Checkpoint | None = None,
+        saved: Checkpoint | None = None,
     ) -> pb.Session:
         if not 0 <= neighbour_timeout <= _LONGEST_NEIGHBOUR_TIMEOUT:
             raise InputError(
@@ -170,7 +171,7 @@ class Registry:
         finally:
             self._creating -= 1
 
-    async def _store(self, record: stored.Record, spec: Spec, saved: stored.Checkpoint | None) -> bool:
+    async def _store(self, record: stored.Record, spec: Spec, saved: Checkpoint | None) -> bool:
         message = await asyncio.to_thread(codec.encode_spec, spec)
         await self._make_room(self._footprint(spec, message))
         frozen = np.zeros(spec.m, bool)
@@ -228,7 +229,7 @@ class Registry:
         journal = self.catalog.store.journal(record.uid, row_bytes=8 * spec.m * spec.n)
         state = await asyncio.to_thread(recover, record, spec, saved, hosted, journal)
         resident = Resident(self.replica, record, state, journal, leases, footprint)
-        resident.rounds.unsaved = journal.position > (saved.position if saved else 0)
+        resident.rounds.unsaved = journal.position > (saved.message.position if saved else 0)
         return resident
 
     def _footprint(self, spec: Spec, message: pb.Spec) -> int:
@@ -275,9 +276,8 @@ def _describe(spec: Spec, session_id: str, neighbour_timeout: float) -> pb.Sessi
     return session
 
 
-def _vetted(spec: Spec, saved: stored.Checkpoint) -> tuple[stored.Checkpoint, np.ndarray]:
+def _vetted(spec: Spec, saved: Checkpoint) -> tuple[Checkpoint, np.ndarray]:
     """An imported checkpoint as this server would have written it, and its frozen agents."""
     state = SessionState(spec)
-    del saved.seats[:]
     state.restore(saved, np.ones(spec.m, bool))
     return state.checkpoint(np.arange(spec.m)), state.frozen

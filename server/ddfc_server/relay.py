@@ -20,7 +20,7 @@ _MOST_QUEUED = 10_000
 
 
 class Relay:
-    """Every method touches the network, so the caller must have it to itself."""
+    """The caller must have the network to itself, but for `publish`, which only reads one seat's agents."""
 
     def __init__(self, uid: str, state: SessionState, gossip: Gossip, leases: Leases) -> None:
         self._uid, self._state, self._gossip = uid, state, gossip

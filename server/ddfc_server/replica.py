@@ -39,6 +39,7 @@ class Replica:
     admission: Admission
     checkpoint_interval: float
     pauses: PauseCounter = field(default_factory=PauseCounter)
+    links: set[object] = field(default_factory=set)  # of all sessions
 
     @property
     def name(self) -> str:

@@ -20,7 +20,7 @@ from ddfc_engine.arrays import Ints
 from ddfc_server import metrics
 from ddfc_server.backends import Journal
 from ddfc_server.errors import Reason, Refusal, fenced
-from ddfc_server.formats import to_tensor
+from ddfc_server.formats import Checkpoint
 from ddfc_server.leases import ORIGIN, Leases
 from ddfc_server.recovery import assemble, restore
 from ddfc_server.relay import Relay
@@ -161,7 +161,7 @@ class Resident:
                     if rounds.broken or not agents.size:
                         return
                     checkpoint = await rounds.run(self.state.checkpoint, agents)
-                    checkpoint.position, checkpoint.final = rounds.journal.position, final
+                    checkpoint.message.position, checkpoint.message.final = rounds.journal.position, final
                     rounds.journal.cut()
                 await self._catalog.put_checkpoint(self.record, self._replica.name, checkpoint)
             except Refusal:
@@ -235,7 +235,7 @@ class Resident:
         )
         handed_over = other == ORIGIN or await self._replica.gossip.call(other, call)
         found = await self._catalog.checkpoint(self.record, other)
-        checkpoint, revision = found or (stored.Checkpoint(), 0)
+        checkpoint, revision = found or (Checkpoint(stored.Checkpoint()), 0)
         try:
             if found or other != ORIGIN:
                 async with self.rounds.lock:
@@ -245,7 +245,7 @@ class Resident:
             if (await self._catalog.leases(self.record)).revision == leases.revision:
                 raise
         self._arriving |= wanted
-        return _Handover(handed_over or checkpoint.final, revision)
+        return _Handover(handed_over or checkpoint.message.final, revision)
 
     async def _seat(self, holder: int, agents: Ints, stale: bool, epoch: int) -> tuple[Link, pb.Attached]:
         rounds = self.rounds
@@ -282,7 +282,7 @@ class Resident:
             async with rounds.lock:
                 self._check_open()
                 self.state.set_frozen(self._leases.frozen)
-                rounds.record(stored.JournalEntry(frozen=to_tensor(self._leases.frozen)))
+                rounds.record(stored.JournalEntry(frozen=self._leases.frozen.tobytes()))
 
     async def _confirm(self) -> None:
         """After a pause, answer no round on leases that may be gone, unless the store is gone too."""

@@ -22,6 +22,8 @@ T = TypeVar("T")
 
 # A step's time follows the state that it touches. Below this, a thread would cost more than the step.
 _INLINE_BYTES = 512 * 1024
+# A few milliseconds' worth, which is fine while there is no other loop to hold up.
+_INLINE_BYTES_ALONE = 32 * 2**20
 # Bounds the time that replaying the journal takes after a crash.
 _MOST_UNSAVED_SECONDS = 1.0
 _IDENTIFYING = (Phase.PROBING, Phase.EXCHANGING)
@@ -34,7 +36,7 @@ class Link:
     seat: Seat
     epoch: int
     ended: asyncio.Future[Refusal]
-    heavy: bool
+    size: int  # the bytes of its agents' state
     identifying: bool
 
 
@@ -84,10 +86,11 @@ class Rounds:
 
     def link(self, seat: Seat, epoch: int) -> Link:
         spec = self.state.spec
-        heavy = self._footprint * len(seat.agents) > _INLINE_BYTES * spec.m
+        size = self._footprint * seat.size // spec.m
         ended = asyncio.get_running_loop().create_future()
-        link = Link(seat, epoch, ended, heavy, identifying=isinstance(spec.dynamics, UnknownDynamics))
+        link = Link(seat, epoch, ended, size, identifying=isinstance(spec.dynamics, UnknownDynamics))
         self.links.add(link)
+        self._replica.links.add(link)
         self.state.attached[seat.agents] = self.unsaved = True
         self._trips[seat.agents] = self.state.network.guard_trips[seat.agents]
         return link
@@ -95,14 +98,38 @@ class Rounds:
     def unlink(self, link: Link, reason: Refusal | None = None) -> None:
         if link in self.links:
             self.links.remove(link)
+            self._replica.links.remove(link)
             self.state.attached[link.seat.agents], self.unsaved = False, True
             if reason:
                 link.ended.set_result(reason)
 
+    def step_at_once(self, link: Link, step: pb.Step, request: bytes) -> bytes | None:
+        """`step`, for the usual round: light, and with nothing to wait for. None if this is not one."""
+        state, seat = self.state, link.seat
+        if (
+            link.size > (_INLINE_BYTES if len(self._replica.links) > 1 else _INLINE_BYTES_ALONE)
+            or link.identifying
+            or link not in self.links
+            or self.broken
+            or self.lock.locked()
+            or self.relay.inbox
+            or step.HasField("cost")
+            or self._replica.pauses.count() != self._pauses
+            or state.is_repeat(seat, step)
+            or (self._timeout and state.waits_for(seat) is not None)
+        ):
+            return None
+        late: list[int] = []
+        try:
+            late = self._play(link, step, request)
+        finally:
+            self._announce(seat, late)
+        return seat.response
+
     async def step(self, link: Link, step: pb.Step, request: bytes) -> bytes:
         """The serialized answer to `step`, which came as `request`."""
         state, seat, deadline = self.state, link.seat, None
-        heavy = link.heavy or link.identifying or len(request) > _INLINE_BYTES
+        heavy = link.identifying or max(link.size, len(request)) > _INLINE_BYTES
         if step.HasField("cost"):
             size = cost_bytes(step.cost, state.spec.m, state.spec.n, state.spec.p)
             self._replica.admission.check_session_bytes(self._footprint + size)
@@ -164,7 +191,8 @@ class Rounds:
             self.checkpoint_due.set()
             return
         if self.relay.borders:
-            self.relay.publish(seat)
+            # Gossip has a whole period to arrive, so the reply goes first.
+            asyncio.get_running_loop().call_soon(self.relay.publish, seat)
         if self._waiters:
             self._wake(seat.agents.tolist() + late)
         if late:

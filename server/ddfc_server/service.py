@@ -22,7 +22,7 @@ from ddfc_server import metrics
 from ddfc_server.admission import MIB
 from ddfc_server.catalog import checked_id
 from ddfc_server.errors import Reason, Refusal, shutting_down
-from ddfc_server.formats import MAGIC, seal, unseal
+from ddfc_server.formats import MAGIC, Bundle, Checkpoint, seal, unseal
 from ddfc_server.registry import Registry
 from ddfc_server.resident import Resident
 from ddfc_server.rounds import Link, Rounds
@@ -131,13 +131,12 @@ class ControlService:
                     first = first if received.tell() else piece
                     self._admission.check_session_bytes(received.tell() + len(piece.data))
                     received.write(piece.data)
-                archive = await asyncio.to_thread(_open_archive, received.getvalue())
+                archive, arrays = await asyncio.to_thread(_open_archive, received.getvalue())
+                saved = Checkpoint(stored.Checkpoint(), arrays)
                 session_id = first.session_id or archive.session.name.removeprefix("sessions/")
                 timeout = archive.session.neighbour_timeout
                 session = await to_the_end(
-                    self._registry.create(
-                        archive.spec, session_id, first.request_id, timeout, archive.checkpoint
-                    )
+                    self._registry.create(archive.spec, session_id, first.request_id, timeout, saved)
                 )
         return pb.ImportSessionResponse(session=session)
 
@@ -181,11 +180,10 @@ class ControlService:
 
     async def _archive(self, resident: Resident) -> bytes:
         saved = await resident.read(lambda state: state.checkpoint(np.arange(state.spec.m)))
-        del saved.seats[:], saved.attached[:], saved.late[:]
-        session, spec = resident.record.session, await self._catalog.spec(resident.record)
-        return await asyncio.to_thread(
-            lambda: seal(stored.Archive(session=session, spec=spec, checkpoint=saved))
+        archive = stored.Archive(
+            session=resident.record.session, spec=await self._catalog.spec(resident.record)
         )
+        return await asyncio.to_thread(seal, Bundle(archive, saved.arrays))
 
     @contextmanager
     def _stream(self) -> Iterator[None]:
@@ -210,7 +208,8 @@ async def _pump(rounds: Rounds, link: Link, greeting: pb.Attached, context: Cont
             request = parse(pb.ControlRequest, data)
             if not request.HasField("step"):
                 raise Refusal(Reason.OUT_OF_ORDER, "expected a Step, as the stream is attached", "request")
-            response = await rounds.step(link, request.step, data)
+            step = request.step
+            response = rounds.step_at_once(link, step, data) or await rounds.step(link, step, data)
         except (InputError, Refusal) as error:
             if Refusal.of(error).reason not in _REJECTIONS:
                 raise
@@ -247,7 +246,7 @@ def _holder(attach: pb.Attach) -> int:
     return int.from_bytes(hashlib.blake2b(name.encode(), digest_size=8).digest()) | 1
 
 
-def _open_archive(data: bytes) -> stored.Archive:
+def _open_archive(data: bytes) -> Bundle[stored.Archive]:
     if not data.startswith(MAGIC):
         raise InputError("archive", "expected a file made by exporting a session, but this is something else")
     try:

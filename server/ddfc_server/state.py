@@ -16,12 +16,12 @@ from ddfc_engine import InputError, Network, Phase, Spec
 from ddfc_engine.arrays import Ints
 from ddfc_engine.network import Group
 from ddfc_server.errors import Reason, Refusal
-from ddfc_server.formats import from_tensor, from_tensors, to_tensor
+from ddfc_server.formats import Checkpoint
 
 LAST_ROUND = 2**53  # every client language counts exactly up to here
 _OF_NO_AGENT = ("version", "spec")
 _NOBODY = np.zeros(0, np.int64)
-_EXPLAINED = (int(Phase.GUARDED), int(Phase.HOLDING))
+_GUARDED, _HOLDING = int(Phase.GUARDED), int(Phase.HOLDING)
 
 
 @dataclass(eq=False, slots=True)
@@ -31,6 +31,8 @@ class Seat:
     holder: int
     group: Group
     agents: Ints
+    rows: Ints | slice  # the agents again, as the quickest index
+    size: int
     has_outsiders: bool
     round: int
     response: bytes = b""
@@ -47,13 +49,23 @@ class SessionState:
         self.spec = spec
         self.network = Network(spec)
         self.seats: dict[int, Seat] = {}
-        self.rounds = np.zeros(spec.m, np.int64)
+        self._rounds = np.zeros(spec.m, np.int64)  # a seat that has stepped knows better
         self.frozen = np.zeros(spec.m, bool)
         # These two decide when a step is taken and what status shows, never what a step does.
         self.late = np.zeros(spec.m, bool)
         self.attached = np.zeros(spec.m, bool)
         self._holders = np.zeros(spec.m, np.uint64)
         self._n, self._p = spec.n, spec.p
+        self._phase_bytes = self.network.phase[:, None].view(np.uint8)[:, 0 if np.little_endian else -1]
+
+    @property
+    def rounds(self) -> Ints:
+        """Each agent's last round."""
+        rounds = self._rounds.copy()
+        for seat in list(self.seats.values()):
+            if seat.response:
+                rounds[seat.rows] = seat.round
+        return rounds
 
     def checked_agents(self, agents: Sequence[int]) -> Ints:
         """The agents as the wire names them, where none means all."""
@@ -65,8 +77,11 @@ class SessionState:
         """Give `agents` to a new attachment. Any seat that had one of them is gone."""
         self._unseat(agents)
         outsiders = len(agents) < self.spec.m
-        last = int(self.rounds[agents].max())
-        seat = Seat(holder, self.network.group(agents), agents, outsiders, last, stale=stale)
+        last = int(self._rounds[agents].max())
+        rows = slice(int(agents[0]), int(agents[-1]) + 1) if (np.diff(agents) == 1).all() else agents
+        seat = Seat(
+            holder, self.network.group(agents), agents, rows, len(agents), outsiders, last, stale=stale
+        )
         self._holders[agents] = holder
         self.seats[holder] = seat
         return seat
@@ -96,8 +111,12 @@ class SessionState:
         return None
 
     def step(self, seat: Seat, step: pb.Step) -> list[int]:
-        """Play the next round, leaving its answer in `seat.response`. Returns the neighbours left out."""
-        network, group, agents, k = self.network, seat.group, seat.agents, len(seat.agents)
+        """Play the next round, leaving its answer in `seat.response`. Returns the neighbours left out.
+
+        A server sleeps between rounds and wakes with cold caches, where every NumPy call costs about
+        as much as a small agent's whole update. So the usual round makes as few as it can.
+        """
+        network, group, k = self.network, seat.group, seat.size
         x = codec.unpack("x", step.x, k, self._n)
         cost = codec.decode_cost(step.cost) if step.HasField("cost") else None
         applied = codec.unpack("applied", data, k, self._p) if (data := step.applied) else None
@@ -106,16 +125,16 @@ class SessionState:
 
         u = network.step(x, cost, applied, agents=group, dropped=dropped)
 
-        self.rounds[agents] = seat.round = step.round
         response = pb.ControlResponse()
         reply = response.reply
         y, v = network.surrogate(group)
-        reply.round, reply.u, reply.y, reply.v = seat.round, codec.pack(u), codec.pack(y), codec.pack(v)
-        reply.phases = phases = network.phase[agents].astype(np.uint8).tobytes()
-        if _EXPLAINED[0] in phases or _EXPLAINED[1] in phases:
-            reply.reasons.update(self._reasons(agents))
+        reply.round = seat.round = step.round
+        reply.u, reply.y, reply.v = codec.pack(u), codec.pack(y), codec.pack(v)
+        reply.phases = phases = self._phase_bytes[seat.rows].tobytes()
+        if _GUARDED in phases or _HOLDING in phases:
+            reply.reasons.update(self._reasons(seat.agents))
         if seat.has_outsiders or not seat.response:
-            self.late[agents] = False
+            self.late[seat.rows] = False
         if late:
             self.late[late] = True
             reply.late.extend(late)
@@ -135,7 +154,7 @@ class SessionState:
             case "seat":
                 self.sit(entry.seat.holder, np.array(entry.seat.agents, np.int64), entry.seat.stale)
             case "frozen":
-                self.set_frozen(from_tensor(entry.frozen))
+                self.set_frozen(np.frombuffer(entry.frozen, bool))
 
     def greeting(self, seat: Seat) -> pb.Attached:
         spec, (y, v) = self.spec, self.network.surrogate(seat.group)
@@ -157,7 +176,7 @@ class SessionState:
         """Only reads, so it may run beside a step, at the price of mixing two rounds."""
         return pb.SessionStatus(
             rounds=self.rounds.tolist(),
-            phases=self.network.phase.astype(np.uint8).tobytes(),
+            phases=self._phase_bytes.tobytes(),
             guard_trips=self.network.guard_trips.tolist(),
             attached=self.attached.tolist(),
             late=self.late.tolist(),
@@ -165,20 +184,20 @@ class SessionState:
             disagreement=self.network.disagreement,
         )
 
-    def checkpoint(self, agents: Ints) -> stored.Checkpoint:
-        return stored.Checkpoint(
-            engine={name: to_tensor(array) for name, array in self.network.snapshot(agents).items()},
-            rules={"rounds": to_tensor(self.rounds[agents]), "frozen": to_tensor(self.frozen[agents])},
-            seats=[seat.encode() for seat in self.seats.values()],
+    def checkpoint(self, agents: Ints) -> Checkpoint:
+        message = stored.Checkpoint(
+            seats=[seat.encode() for seat in list(self.seats.values())],
             attached=np.flatnonzero(self.attached).tolist(),
             late=np.flatnonzero(self.late).tolist(),
         )
+        own = {"session.rounds": self.rounds[agents], "session.frozen": self.frozen[agents]}
+        return Checkpoint(message, self.network.snapshot(agents) | own)
 
-    def restore(self, checkpoint: stored.Checkpoint, wanted: np.ndarray) -> None:
+    def restore(self, checkpoint: Checkpoint, wanted: np.ndarray) -> None:
         """Take the agents of the mask `wanted` from a checkpoint, with the seats that lie among them."""
-        snapshot, rules = from_tensors(checkpoint.engine), from_tensors(checkpoint.rules)
+        snapshot = dict(checkpoint.arrays)
         held = snapshot.get("agents", _NOBODY)
-        rounds, frozen = rules.get("rounds", _NOBODY), rules.get("frozen", _NOBODY)
+        rounds, frozen = snapshot.pop("session.rounds", _NOBODY), snapshot.pop("session.frozen", _NOBODY)
         if held.ndim != 1 or not held.shape == rounds.shape == frozen.shape:
             raise InputError("snapshot", "expected one round number and one flag for each of its agents")
         rows = np.isin(held, np.flatnonzero(wanted))
@@ -190,22 +209,24 @@ class SessionState:
             snapshot = {name: a if name in _OF_NO_AGENT else a[rows] for name, a in snapshot.items()}
         self.network.restore(snapshot)
         agents = snapshot["agents"]
-        self.rounds[agents], self.frozen[agents] = rounds[rows], frozen[rows]
         self._unseat(agents)
-        for seat in checkpoint.seats:
+        self._rounds[agents], self.frozen[agents] = rounds[rows], frozen[rows]
+        for seat in checkpoint.message.seats:
             if wanted[members := np.array(seat.agents, np.int64)].all():
                 self.sit(seat.holder, members, seat.stale).response = seat.response
 
     def _starts_after_gap(self, seat: Seat) -> bool:
         """Whether the plants of a new attachment have evidently run on since the agents last saw them."""
-        in_step = (self.rounds[seat.agents] == seat.round).all()
+        in_step = (self._rounds[seat.agents] == seat.round).all()
         return seat.stale or not in_step or self.network.behind(seat.group)
 
     def _unseat(self, agents: Ints) -> None:
         for holder in np.unique(self._holders[agents]).tolist():
             if seat := self.seats.pop(holder, None):
-                self._holders[seat.agents] = 0
+                self._holders[seat.rows] = 0
+                if seat.response:
+                    self._rounds[seat.rows] = seat.round
 
     def _reasons(self, agents: Ints) -> dict[int, str]:
-        explained = agents[np.isin(self.network.phase[agents], _EXPLAINED)]
+        explained = agents[np.isin(self.network.phase[agents], (_GUARDED, _HOLDING))]
         return {agent: self.network.reason(agent) for agent in explained.tolist()}

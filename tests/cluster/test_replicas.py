@@ -110,6 +110,7 @@ async def test_agents_follow_their_plant_to_another_replica_and_fence_out_the_ol
             await old.step(plant.x)
     assert_array_equal(plant.controls, expected_controls(known(m), 60))
     assert (len(await session.export()) > 2**20) == (m > 3)
+    await session.delete()
 
 
 async def test_a_deleted_session_leaves_nothing_in_jetstream(cluster, clients):

@@ -33,7 +33,8 @@ async def main():
         archive = await session.export()
         await server.kill()
     async with ddfc_client.local_server() as other, ddfc_client.connect(other.address) as client:
-        async with (await client.import_session(archive)).attach() as loop:
+        session = await client.import_session(archive)
+        async with session.attach() as loop:
             reply = await loop.step(plant.x)
     server.close()
     (folder / "export.ddfc").write_bytes(archive)

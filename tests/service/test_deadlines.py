@@ -29,7 +29,8 @@ async def calm_rounds(loop, x, rounds, **settings):
 async def test_rounds_under_fallback_leave_no_false_disturbance(servers, missed):
     server = await servers()
     async with ddfc_client.connect(server.address) as client:
-        async with (await client.create_session(DETECTOR)).attach() as loop:
+        session = await client.create_session(DETECTOR)
+        async with session.attach() as loop:
             x, _ = await calm_rounds(loop, np.array([50.0, -30.0]), 3)
             server.signal(signal.SIGSTOP)
             x, reply = await calm_rounds(loop, x, missed, deadline=0.02)
@@ -106,7 +107,8 @@ async def test_a_cancelled_step_counts_as_a_gap_and_the_loop_goes_on(client):
 async def test_waiting_for_a_server_can_be_bounded(servers):
     server = await servers()
     async with ddfc_client.connect(server.address, timeout=0.1) as client:
-        async with (await client.create_session(known())).attach(reconnect_timeout=0.1) as loop:
+        session = await client.create_session(known())
+        async with session.attach(reconnect_timeout=0.1) as loop:
             await server.kill()
             for request in (loop.step([0, 0]), client.list_sessions()):
                 with pytest.raises(ddfc_client.UnavailableError, match=server.address):

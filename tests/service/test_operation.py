@@ -35,7 +35,8 @@ async def test_every_rpc_but_health_needs_a_token(servers, tmp_path):
     server = await servers("--token-file", tokens, env={"DDFC_TOKEN": "third"})
     for token in ("first", "second", "third"):
         async with connect(server.address, token=token) as client:
-            async with (await client.create_session(known())).attach() as loop:
+            session = await client.create_session(known())
+            async with session.attach() as loop:
                 assert (await loop.step([0, 0])).round == 1
     for token in (None, "firs", "firstt"):
         async with connect(server.address, token=token) as client:
@@ -65,7 +66,8 @@ async def test_tls_admits_only_the_right_certificates(servers, tmp_path, mutual)
         return Tls(ca, issued.cert_chain_pems[0].bytes(), issued.private_key_pem.bytes())
 
     async with connect(server.address, tls=signed_by(ours) if mutual else Tls(ca)) as client:
-        async with (await client.create_session(known())).attach() as loop:
+        session = await client.create_session(known())
+        async with session.attach() as loop:
             assert (await loop.step([0, 0])).round == 1
     for tls in [None, Tls(theirs.cert_pem.bytes()), *[Tls(ca), signed_by(theirs)] * mutual]:
         async with connect(server.address, tls=tls, timeout=0) as client:

@@ -15,7 +15,7 @@ from ddfc.storage.v1 import storage_pb2 as stored
 from ddfc.v1 import control_pb2 as pb
 from ddfc_engine import L1, Huber, InputError, Network, Paper, Policy, Quadratic, SoftLimit
 from ddfc_server.errors import Reason, Refusal
-from ddfc_server.formats import seal, to_tensor, unseal
+from ddfc_server.formats import Bundle, enclose, seal, unseal
 from ddfc_server.state import SessionState
 from tests.service.plants import known, unknown
 
@@ -33,9 +33,9 @@ RICH_SPECS = [
 
 def fingerprint(state):
     saved = state.checkpoint(EVERYONE)
-    saved.seats.sort(key=lambda seat: seat.holder)
-    del saved.late[:]
-    return saved.SerializeToString(deterministic=True)
+    saved.message.seats.sort(key=lambda seat: seat.holder)
+    del saved.message.late[:]
+    return seal(saved)
 
 
 class Sessions(RuleBasedStateMachine):
@@ -105,7 +105,7 @@ class Sessions(RuleBasedStateMachine):
     @rule(frozen=st.lists(st.booleans(), min_size=4, max_size=4))
     def freeze(self, frozen):
         self.state.set_frozen(np.array(frozen))
-        self.journal.append(stored.JournalEntry(frozen=to_tensor(frozen)))
+        self.journal.append(stored.JournalEntry(frozen=bytes(frozen)))
         for agent, is_frozen in enumerate(frozen):
             (self.model.freeze if is_frozen else self.model.resume)([agent])
 
@@ -167,8 +167,6 @@ def spoil(draw, message):
     value = getattr(message, field.name)
     if draw(st.integers(0, 7)) == 7:
         return message.ClearField(field.name)
-    if field.message_type and field.message_type.GetOptions().map_entry:
-        return spoil(draw, value[draw(st.sampled_from([*sorted(value), "extra"]))])
     if field.message_type and field.is_repeated:
         return spoil(draw, value[draw(st.integers(0, len(value) - 1))] if value else value.add())
     if field.message_type:
@@ -245,7 +243,7 @@ def victim(sdk):
 @given(st.data())
 def test_a_malformed_step_is_rejected_cleanly_and_changes_nothing(raw, sdk, victim, data):
     before, number = (
-        unseal(stored.Archive, victim.export(), "it"),
+        victim.export(),
         min(int(victim.status().rounds[0]) + 1, 2**53),
     )
     step = pb.Step(round=number, x=bytes(32), applied=bytes(16), cost=codec.encode_cost(RICH_COST))
@@ -257,15 +255,26 @@ def test_a_malformed_step_is_rejected_cleanly_and_changes_nothing(raw, sdk, vict
         assert np.isfinite(np.frombuffer(response.reply.u)).all()
     else:
         assert response.rejection.reason in ("BAD_INPUT", "OUT_OF_ORDER", "OVER_LIMIT")
-        assert unseal(stored.Archive, victim.export(), "it") == before
+        assert victim.export() == before
 
 
 @settings(SEEDED, max_examples=150)
 @given(st.data())
 def test_a_malformed_archive_is_refused_cleanly_or_runs(raw, sdk, victim, data):
-    archive = unseal(stored.Archive, victim.export(), "it")
-    archive.checkpoint.CopyFrom(data.draw(spoilt(archive.checkpoint)))
-    request = pb.ImportSessionRequest(data=seal(archive), session_id="malformed")
+    message, arrays = unseal(stored.Archive, victim.export(), "it")
+    name = data.draw(st.sampled_from(sorted(arrays)))
+    changed = arrays[name].copy()
+    if changed.size:
+        values = NUMBERS if changed.dtype.kind == "f" else st.sampled_from([-1, 0, 1, 5, 2**61])
+        changed.flat[data.draw(st.integers(0, changed.size - 1))] = data.draw(values)
+    labels = [stored.ArrayLabel(name=key, dtype=a.dtype.str, shape=a.shape) for key, a in arrays.items()]
+    envelope = data.draw(spoilt(stored.Envelope(message=message.SerializeToString(), arrays=labels)))
+    archives = [
+        seal(Bundle(message, arrays | {name: changed})),
+        seal(Bundle(data.draw(spoilt(message)), arrays)),
+        enclose(envelope, [array.tobytes() for array in arrays.values()]),
+    ]
+    request = pb.ImportSessionRequest(data=data.draw(st.sampled_from(archives)), session_id="malformed")
     if answer := raw("ImportSession", request.SerializeToString()):
         use_and_delete(raw, sdk, pb.ImportSessionResponse.FromString(answer[0]).session)
 

@@ -96,7 +96,8 @@ async def test_freezing_and_fencing_outlive_a_crash_and_sigterm_loses_nothing(se
 async def test_a_power_cut_loses_the_last_rounds_and_the_reply_says_so(servers):
     server, plant = await servers("--checkpoint-interval", 600), Plant(1)
     async with ddfc_client.connect(server.address) as client:
-        async with (await client.create_session(known())).attach() as loop:
+        session = await client.create_session(known())
+        async with session.attach() as loop:
             await plant.run(loop, 50)
             await server.kill()
             (log,) = server.data.glob("journals/*/*-wal")
@@ -133,7 +134,8 @@ async def test_a_full_disk_is_reported_and_the_run_goes_on_once_there_is_room(se
     process = psutil.Process(server.process.pid)
     room = process.rlimit(psutil.RLIMIT_FSIZE)
     async with ddfc_client.connect(server.address) as client:
-        async with (await client.create_session(known(2))).attach() as loop:
+        session = await client.create_session(known(2))
+        async with session.attach() as loop:
             await plant.run(loop, 30)
             process.rlimit(psutil.RLIMIT_FSIZE, (1, room[1]))
             for request in (plant.run(loop, 1), plant.run(loop, 1), client.create_session(known())):
@@ -188,7 +190,7 @@ async def test_a_damaged_session_is_reported_and_spares_the_others(servers):
         await server.stop()
         execute(
             server.data / "sessions.db",
-            "UPDATE entries SET value = substr(value, 1, 99) WHERE key LIKE 'check%'",
+            "UPDATE pieces SET data = substr(data, 1, 99) WHERE length(data) > 1000",
         )
         await server.start()
         await run("bad-journal")

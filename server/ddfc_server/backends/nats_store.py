@@ -79,13 +79,15 @@ class NatsStore:
 
     async def put(self, key: str, value: bytes, revision: int | None = None) -> int | None:
         async with self._explained():
-            old, stored = await self._raw(key), _INLINE + value
+            old = await self._raw(key)
             if revision not in (None, old.revision if old else ABSENT):
                 return None
             if len(value) > self._connection.max_payload - _HEADER_ROOM:
                 name = f"{key}.{uuid.uuid4().hex}"
                 await self._objects.put(name, value)
                 stored = _POINTER + name.encode()
+            else:
+                stored = _INLINE + value
             try:
                 if revision is None:
                     new = await self._values.put(key, stored)

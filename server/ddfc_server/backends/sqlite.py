@@ -19,19 +19,30 @@ from ddfc_server.backends import ABSENT, Entry
 from ddfc_server.backends.sqlite_files import APPLICATION_ID, check_format, explained
 from ddfc_server.backends.sqlite_journal import SqliteJournal
 from ddfc_server.errors import Refusal, StartupError, damaged
-from ddfc_server.formats import FORMAT
+from ddfc_server.formats import FORMAT, PIECE_BYTES
 
 T = TypeVar("T")
 
 _SCHEMA = f"""
+PRAGMA page_size = 8192;
 PRAGMA auto_vacuum = FULL;
 BEGIN;
 PRAGMA application_id = {APPLICATION_ID};
 PRAGMA user_version = {FORMAT};
-CREATE TABLE entries (
-    revision INTEGER PRIMARY KEY AUTOINCREMENT, key TEXT NOT NULL UNIQUE, value BLOB NOT NULL
+CREATE TABLE entries (revision INTEGER PRIMARY KEY AUTOINCREMENT, key TEXT NOT NULL UNIQUE);
+CREATE TABLE pieces (
+    revision INTEGER REFERENCES entries ON DELETE CASCADE, start INTEGER, data BLOB NOT NULL,
+    PRIMARY KEY (revision, start)
 );
 COMMIT;
+"""
+_SETTINGS = """
+PRAGMA journal_mode = WAL;
+PRAGMA synchronous = FULL;
+PRAGMA journal_size_limit = 4194304;
+PRAGMA wal_autocheckpoint = 250;
+PRAGMA foreign_keys = ON;
+PRAGMA secure_delete = OFF;
 """
 
 
@@ -68,30 +79,39 @@ class SqliteStore:
                 db.executescript(_SCHEMA)
             check_format(db, self._path)
             db.execute("SELECT count(*) FROM entries")
-            db.executescript(
-                "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA journal_size_limit = 4194304"
-            )
+            db.executescript(_SETTINGS)
         except BaseException:
             db.close()
             raise
         return db
 
     async def get(self, key: str) -> Entry | None:
-        query = "SELECT value, revision FROM entries WHERE key = ?"
-        row = await self._run(lambda: self._db.execute(query, (key,)).fetchone())
-        return Entry(*row) if row else None
+        def get() -> Entry | None:
+            if (revision := self._revision(key)) == ABSENT:
+                return None
+            rows = self._db.execute("SELECT data FROM pieces WHERE revision = ? ORDER BY start", (revision,))
+            return Entry(b"".join(data for (data,) in rows if isinstance(data, bytes)), revision)
+
+        return await self._run(get)
 
     async def put(self, key: str, value: bytes, revision: int | None = None) -> int | None:
         def put() -> int | None:
-            if not self._matches(key, revision):
+            if revision not in (None, self._revision(key)):
                 return None
-            return self._db.execute("REPLACE INTO entries (key, value) VALUES (?, ?)", (key, value)).lastrowid
+            with self._db:
+                self._db.execute("BEGIN")
+                new = self._db.execute("REPLACE INTO entries (key) VALUES (?)", (key,)).lastrowid
+                # In pieces, as sqlite3 holds the GIL while it copies a value, and refuses one over 1 GB.
+                for start in range(0, len(value), PIECE_BYTES):
+                    piece = value[start : start + PIECE_BYTES]
+                    self._db.execute("INSERT INTO pieces VALUES (?, ?, ?)", (new, start, piece))
+            return new
 
         return await self._run(put)
 
     async def delete(self, key: str, revision: int | None = None) -> None:
         def delete() -> None:
-            if self._matches(key, revision):
+            if revision in (None, self._revision(key)):
                 self._db.execute("DELETE FROM entries WHERE key = ?", (key,))
 
         await self._run(delete)
@@ -111,9 +131,9 @@ class SqliteStore:
         self._thread.shutdown()
         self._lock.release()
 
-    def _matches(self, key: str, revision: int | None) -> bool:
+    def _revision(self, key: str) -> int:
         row = self._db.execute("SELECT revision FROM entries WHERE key = ?", (key,)).fetchone()
-        return revision in (None, row[0] if row else ABSENT)
+        return row[0] if row else ABSENT
 
     async def _run(self, work: Callable[[], T]) -> T:
         with explained(self._path):

@@ -25,39 +25,33 @@ _sym_db = _symbol_database.Default()
 from ddfc.v1 import control_pb2 as ddfc_dot_v1_dot_control__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1d\x64\x64\x66\x63/storage/v1/storage.proto\x12\x0f\x64\x64\x66\x63.storage.v1\x1a\x15\x64\x64\x66\x63/v1/control.proto\"L\n\x06Record\x12!\n\x07session\x18\x01 \x01(\x0b\x32\x10.ddfc.v1.Session\x12\x0b\n\x03uid\x18\x02 \x01(\t\x12\x12\n\nrequest_id\x18\x03 \x01(\t\"4\n\x06Tensor\x12\r\n\x05\x64type\x18\x01 \x01(\t\x12\r\n\x05shape\x18\x02 \x03(\x04\x12\x0c\n\x04\x64\x61ta\x18\x03 \x01(\x0c\"\xbb\x01\n\x06Leases\x12\x10\n\x08replicas\x18\x01 \x03(\t\x12%\n\x04host\x18\x02 \x01(\x0b\x32\x17.ddfc.storage.v1.Tensor\x12\'\n\x06holder\x18\x03 \x01(\x0b\x32\x17.ddfc.storage.v1.Tensor\x12&\n\x05\x65poch\x18\x04 \x01(\x0b\x32\x17.ddfc.storage.v1.Tensor\x12\'\n\x06\x66rozen\x18\x05 \x01(\x0b\x32\x17.ddfc.storage.v1.Tensor\"G\n\x04Seat\x12\x0e\n\x06holder\x18\x01 \x01(\x06\x12\x0e\n\x06\x61gents\x18\x02 \x03(\r\x12\x10\n\x08response\x18\x03 \x01(\x0c\x12\r\n\x05stale\x18\x04 \x01(\x08\"\xf2\x02\n\nCheckpoint\x12\x37\n\x06\x65ngine\x18\x01 \x03(\x0b\x32\'.ddfc.storage.v1.Checkpoint.EngineEntry\x12\x35\n\x05rules\x18\x02 \x03(\x0b\x32&.ddfc.storage.v1.Checkpoint.RulesEntry\x12$\n\x05seats\x18\x03 \x03(\x0b\x32\x15.ddfc.storage.v1.Seat\x12\x10\n\x08position\x18\x04 \x01(\x04\x12\r\n\x05\x66inal\x18\x05 \x01(\x08\x12\x10\n\x08\x61ttached\x18\x06 \x03(\r\x12\x0c\n\x04late\x18\x07 \x03(\r\x1a\x46\n\x0b\x45ngineEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12&\n\x05value\x18\x02 \x01(\x0b\x32\x17.ddfc.storage.v1.Tensor:\x02\x38\x01\x1a\x45\n\nRulesEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12&\n\x05value\x18\x02 \x01(\x0b\x32\x17.ddfc.storage.v1.Tensor:\x02\x38\x01\"\x8d\x01\n\x0cJournalEntry\x12\x11\n\x07request\x18\x01 \x01(\x0cH\x00\x12%\n\x04seat\x18\x02 \x01(\x0b\x32\x15.ddfc.storage.v1.SeatH\x00\x12)\n\x06\x66rozen\x18\x03 \x01(\x0b\x32\x17.ddfc.storage.v1.TensorH\x00\x12\x0e\n\x06holder\x18\x04 \x01(\x06\x42\x08\n\x06\x63hange\"z\n\x07\x41rchive\x12!\n\x07session\x18\x01 \x01(\x0b\x32\x10.ddfc.v1.Session\x12\x1b\n\x04spec\x18\x02 \x01(\x0b\x32\r.ddfc.v1.Spec\x12/\n\ncheckpoint\x18\x03 \x01(\x0b\x32\x1b.ddfc.storage.v1.Checkpoint\"3\n\x06Rumour\x12\x0b\n\x03uid\x18\x01 \x01(\t\x12\x0e\n\x06labels\x18\x02 \x01(\x0c\x12\x0c\n\x04rows\x18\x03 \x01(\x0c\"7\n\x0bRumourBatch\x12(\n\x07rumours\x18\x01 \x03(\x0b\x32\x17.ddfc.storage.v1.Rumour\"Q\n\x04\x43\x61ll\x12\x0b\n\x03uid\x18\x01 \x01(\t\x12\x0c\n\x04save\x18\x02 \x01(\x08\x12\x0f\n\x07release\x18\x03 \x03(\r\x12\x0e\n\x06holder\x18\x04 \x01(\x06\x12\r\n\x05\x65poch\x18\x05 \x01(\x04\x62\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1d\x64\x64\x66\x63/storage/v1/storage.proto\x12\x0f\x64\x64\x66\x63.storage.v1\x1a\x15\x64\x64\x66\x63/v1/control.proto\"L\n\x06Record\x12!\n\x07session\x18\x01 \x01(\x0b\x32\x10.ddfc.v1.Session\x12\x0b\n\x03uid\x18\x02 \x01(\t\x12\x12\n\nrequest_id\x18\x03 \x01(\t\"H\n\x08\x45nvelope\x12\x0f\n\x07message\x18\x01 \x01(\x0c\x12+\n\x06\x61rrays\x18\x02 \x03(\x0b\x32\x1b.ddfc.storage.v1.ArrayLabel\"8\n\nArrayLabel\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\r\n\x05\x64type\x18\x02 \x01(\t\x12\r\n\x05shape\x18\x03 \x03(\x04\"\x1a\n\x06Leases\x12\x10\n\x08replicas\x18\x01 \x03(\t\"G\n\x04Seat\x12\x0e\n\x06holder\x18\x01 \x01(\x06\x12\x0e\n\x06\x61gents\x18\x02 \x03(\r\x12\x10\n\x08response\x18\x03 \x01(\x0c\x12\r\n\x05stale\x18\x04 \x01(\x08\"s\n\nCheckpoint\x12$\n\x05seats\x18\x01 \x03(\x0b\x32\x15.ddfc.storage.v1.Seat\x12\x10\n\x08position\x18\x02 \x01(\x04\x12\r\n\x05\x66inal\x18\x03 \x01(\x08\x12\x10\n\x08\x61ttached\x18\x04 \x03(\r\x12\x0c\n\x04late\x18\x05 \x03(\r\"t\n\x0cJournalEntry\x12\x11\n\x07request\x18\x01 \x01(\x0cH\x00\x12%\n\x04seat\x18\x02 \x01(\x0b\x32\x15.ddfc.storage.v1.SeatH\x00\x12\x10\n\x06\x66rozen\x18\x03 \x01(\x0cH\x00\x12\x0e\n\x06holder\x18\x04 \x01(\x06\x42\x08\n\x06\x63hange\"I\n\x07\x41rchive\x12!\n\x07session\x18\x01 \x01(\x0b\x32\x10.ddfc.v1.Session\x12\x1b\n\x04spec\x18\x02 \x01(\x0b\x32\r.ddfc.v1.Spec\"3\n\x06Rumour\x12\x0b\n\x03uid\x18\x01 \x01(\t\x12\x0e\n\x06labels\x18\x02 \x01(\x0c\x12\x0c\n\x04rows\x18\x03 \x01(\x0c\"7\n\x0bRumourBatch\x12(\n\x07rumours\x18\x01 \x03(\x0b\x32\x17.ddfc.storage.v1.Rumour\"Q\n\x04\x43\x61ll\x12\x0b\n\x03uid\x18\x01 \x01(\t\x12\x0c\n\x04save\x18\x02 \x01(\x08\x12\x0f\n\x07release\x18\x03 \x03(\r\x12\x0e\n\x06holder\x18\x04 \x01(\x06\x12\r\n\x05\x65poch\x18\x05 \x01(\x04\x62\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
 _builder.BuildTopDescriptorsAndMessages(DESCRIPTOR, 'ddfc.storage.v1.storage_pb2', _globals)
 if not _descriptor._USE_C_DESCRIPTORS:
   DESCRIPTOR._loaded_options = None
-  _globals['_CHECKPOINT_ENGINEENTRY']._loaded_options = None
-  _globals['_CHECKPOINT_ENGINEENTRY']._serialized_options = b'8\001'
-  _globals['_CHECKPOINT_RULESENTRY']._loaded_options = None
-  _globals['_CHECKPOINT_RULESENTRY']._serialized_options = b'8\001'
   _globals['_RECORD']._serialized_start=73
   _globals['_RECORD']._serialized_end=149
-  _globals['_TENSOR']._serialized_start=151
-  _globals['_TENSOR']._serialized_end=203
-  _globals['_LEASES']._serialized_start=206
-  _globals['_LEASES']._serialized_end=393
-  _globals['_SEAT']._serialized_start=395
-  _globals['_SEAT']._serialized_end=466
-  _globals['_CHECKPOINT']._serialized_start=469
-  _globals['_CHECKPOINT']._serialized_end=839
-  _globals['_CHECKPOINT_ENGINEENTRY']._serialized_start=698
-  _globals['_CHECKPOINT_ENGINEENTRY']._serialized_end=768
-  _globals['_CHECKPOINT_RULESENTRY']._serialized_start=770
-  _globals['_CHECKPOINT_RULESENTRY']._serialized_end=839
-  _globals['_JOURNALENTRY']._serialized_start=842
-  _globals['_JOURNALENTRY']._serialized_end=983
-  _globals['_ARCHIVE']._serialized_start=985
-  _globals['_ARCHIVE']._serialized_end=1107
-  _globals['_RUMOUR']._serialized_start=1109
-  _globals['_RUMOUR']._serialized_end=1160
-  _globals['_RUMOURBATCH']._serialized_start=1162
-  _globals['_RUMOURBATCH']._serialized_end=1217
-  _globals['_CALL']._serialized_start=1219
-  _globals['_CALL']._serialized_end=1300
+  _globals['_ENVELOPE']._serialized_start=151
+  _globals['_ENVELOPE']._serialized_end=223
+  _globals['_ARRAYLABEL']._serialized_start=225
+  _globals['_ARRAYLABEL']._serialized_end=281
+  _globals['_LEASES']._serialized_start=283
+  _globals['_LEASES']._serialized_end=309
+  _globals['_SEAT']._serialized_start=311
+  _globals['_SEAT']._serialized_end=382
+  _globals['_CHECKPOINT']._serialized_start=384
+  _globals['_CHECKPOINT']._serialized_end=499
+  _globals['_JOURNALENTRY']._serialized_start=501
+  _globals['_JOURNALENTRY']._serialized_end=617
+  _globals['_ARCHIVE']._serialized_start=619
+  _globals['_ARCHIVE']._serialized_end=692
+  _globals['_RUMOUR']._serialized_start=694
+  _globals['_RUMOUR']._serialized_end=745
+  _globals['_RUMOURBATCH']._serialized_start=747
+  _globals['_RUMOURBATCH']._serialized_end=802
+  _globals['_CALL']._serialized_start=804
+  _globals['_CALL']._serialized_end=885
 # @@protoc_insertion_point(module_scope)

@@ -17,29 +17,29 @@ class Record(_message.Message):
     request_id: str
     def __init__(self, session: _Optional[_Union[_control_pb2.Session, _Mapping]] = ..., uid: _Optional[str] = ..., request_id: _Optional[str] = ...) -> None: ...
 
-class Tensor(_message.Message):
-    __slots__ = ("dtype", "shape", "data")
+class Envelope(_message.Message):
+    __slots__ = ("message", "arrays")
+    MESSAGE_FIELD_NUMBER: _ClassVar[int]
+    ARRAYS_FIELD_NUMBER: _ClassVar[int]
+    message: bytes
+    arrays: _containers.RepeatedCompositeFieldContainer[ArrayLabel]
+    def __init__(self, message: _Optional[bytes] = ..., arrays: _Optional[_Iterable[_Union[ArrayLabel, _Mapping]]] = ...) -> None: ...
+
+class ArrayLabel(_message.Message):
+    __slots__ = ("name", "dtype", "shape")
+    NAME_FIELD_NUMBER: _ClassVar[int]
     DTYPE_FIELD_NUMBER: _ClassVar[int]
     SHAPE_FIELD_NUMBER: _ClassVar[int]
-    DATA_FIELD_NUMBER: _ClassVar[int]
+    name: str
     dtype: str
     shape: _containers.RepeatedScalarFieldContainer[int]
-    data: bytes
-    def __init__(self, dtype: _Optional[str] = ..., shape: _Optional[_Iterable[int]] = ..., data: _Optional[bytes] = ...) -> None: ...
+    def __init__(self, name: _Optional[str] = ..., dtype: _Optional[str] = ..., shape: _Optional[_Iterable[int]] = ...) -> None: ...
 
 class Leases(_message.Message):
-    __slots__ = ("replicas", "host", "holder", "epoch", "frozen")
+    __slots__ = ("replicas",)
     REPLICAS_FIELD_NUMBER: _ClassVar[int]
-    HOST_FIELD_NUMBER: _ClassVar[int]
-    HOLDER_FIELD_NUMBER: _ClassVar[int]
-    EPOCH_FIELD_NUMBER: _ClassVar[int]
-    FROZEN_FIELD_NUMBER: _ClassVar[int]
     replicas: _containers.RepeatedScalarFieldContainer[str]
-    host: Tensor
-    holder: Tensor
-    epoch: Tensor
-    frozen: Tensor
-    def __init__(self, replicas: _Optional[_Iterable[str]] = ..., host: _Optional[_Union[Tensor, _Mapping]] = ..., holder: _Optional[_Union[Tensor, _Mapping]] = ..., epoch: _Optional[_Union[Tensor, _Mapping]] = ..., frozen: _Optional[_Union[Tensor, _Mapping]] = ...) -> None: ...
+    def __init__(self, replicas: _Optional[_Iterable[str]] = ...) -> None: ...
 
 class Seat(_message.Message):
     __slots__ = ("holder", "agents", "response", "stale")
@@ -54,36 +54,18 @@ class Seat(_message.Message):
     def __init__(self, holder: _Optional[int] = ..., agents: _Optional[_Iterable[int]] = ..., response: _Optional[bytes] = ..., stale: _Optional[bool] = ...) -> None: ...
 
 class Checkpoint(_message.Message):
-    __slots__ = ("engine", "rules", "seats", "position", "final", "attached", "late")
-    class EngineEntry(_message.Message):
-        __slots__ = ("key", "value")
-        KEY_FIELD_NUMBER: _ClassVar[int]
-        VALUE_FIELD_NUMBER: _ClassVar[int]
-        key: str
-        value: Tensor
-        def __init__(self, key: _Optional[str] = ..., value: _Optional[_Union[Tensor, _Mapping]] = ...) -> None: ...
-    class RulesEntry(_message.Message):
-        __slots__ = ("key", "value")
-        KEY_FIELD_NUMBER: _ClassVar[int]
-        VALUE_FIELD_NUMBER: _ClassVar[int]
-        key: str
-        value: Tensor
-        def __init__(self, key: _Optional[str] = ..., value: _Optional[_Union[Tensor, _Mapping]] = ...) -> None: ...
-    ENGINE_FIELD_NUMBER: _ClassVar[int]
-    RULES_FIELD_NUMBER: _ClassVar[int]
+    __slots__ = ("seats", "position", "final", "attached", "late")
     SEATS_FIELD_NUMBER: _ClassVar[int]
     POSITION_FIELD_NUMBER: _ClassVar[int]
     FINAL_FIELD_NUMBER: _ClassVar[int]
     ATTACHED_FIELD_NUMBER: _ClassVar[int]
     LATE_FIELD_NUMBER: _ClassVar[int]
-    engine: _containers.MessageMap[str, Tensor]
-    rules: _containers.MessageMap[str, Tensor]
     seats: _containers.RepeatedCompositeFieldContainer[Seat]
     position: int
     final: bool
     attached: _containers.RepeatedScalarFieldContainer[int]
     late: _containers.RepeatedScalarFieldContainer[int]
-    def __init__(self, engine: _Optional[_Mapping[str, Tensor]] = ..., rules: _Optional[_Mapping[str, Tensor]] = ..., seats: _Optional[_Iterable[_Union[Seat, _Mapping]]] = ..., position: _Optional[int] = ..., final: _Optional[bool] = ..., attached: _Optional[_Iterable[int]] = ..., late: _Optional[_Iterable[int]] = ...) -> None: ...
+    def __init__(self, seats: _Optional[_Iterable[_Union[Seat, _Mapping]]] = ..., position: _Optional[int] = ..., final: _Optional[bool] = ..., attached: _Optional[_Iterable[int]] = ..., late: _Optional[_Iterable[int]] = ...) -> None: ...
 
 class JournalEntry(_message.Message):
     __slots__ = ("request", "seat", "frozen", "holder")
@@ -93,19 +75,17 @@ class JournalEntry(_message.Message):
     HOLDER_FIELD_NUMBER: _ClassVar[int]
     request: bytes
     seat: Seat
-    frozen: Tensor
+    frozen: bytes
     holder: int
-    def __init__(self, request: _Optional[bytes] = ..., seat: _Optional[_Union[Seat, _Mapping]] = ..., frozen: _Optional[_Union[Tensor, _Mapping]] = ..., holder: _Optional[int] = ...) -> None: ...
+    def __init__(self, request: _Optional[bytes] = ..., seat: _Optional[_Union[Seat, _Mapping]] = ..., frozen: _Optional[bytes] = ..., holder: _Optional[int] = ...) -> None: ...
 
 class Archive(_message.Message):
-    __slots__ = ("session", "spec", "checkpoint")
+    __slots__ = ("session", "spec")
     SESSION_FIELD_NUMBER: _ClassVar[int]
     SPEC_FIELD_NUMBER: _ClassVar[int]
-    CHECKPOINT_FIELD_NUMBER: _ClassVar[int]
     session: _control_pb2.Session
     spec: _control_pb2.Spec
-    checkpoint: Checkpoint
-    def __init__(self, session: _Optional[_Union[_control_pb2.Session, _Mapping]] = ..., spec: _Optional[_Union[_control_pb2.Spec, _Mapping]] = ..., checkpoint: _Optional[_Union[Checkpoint, _Mapping]] = ...) -> None: ...
+    def __init__(self, session: _Optional[_Union[_control_pb2.Session, _Mapping]] = ..., spec: _Optional[_Union[_control_pb2.Spec, _Mapping]] = ...) -> None: ...
 
 class Rumour(_message.Message):
     __slots__ = ("uid", "labels", "rows")
