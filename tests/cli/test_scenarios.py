@@ -110,6 +110,7 @@ def test_files_are_found_beside_the_scenario_and_a_record_sets_the_length(tmp_pa
     scenario = build(f"{CART}[controller]\nK = 'K.csv'\n{record}", tmp_path)
     assert scenario.spec.K.tolist() == [[0.4, 1.2]]
     assert signal(scenario).ravel().tolist() == [-1.5, -0.5, 2]
+    assert "its times step by 1, but each row is played for 0.1 s" in scenario.notes[0]
     with pytest.raises(InputError, match="3 samples for 5 rounds"):
         build(f"rounds = 5{CART}{record}", tmp_path)
     assert signal(build(f"rounds = 5{CART}{record}repeat = true", tmp_path))[3:].ravel().tolist() == [

@@ -34,6 +34,7 @@ FORMS = {
     "units": "a,b\n[m/s],-\n" + BODY,
     "footer": "a,b\n" + BODY + "End of log\n",
     "two logs joined": "a,b\n" + BODY.replace("-3,", "a,b\n-3,"),
+    "numbers in the title": "Station 46002, run 3\n" + BODY.replace(",", "\t"),
     "numpy": "# a b\n" + BODY.replace(",", "   "),
     "excel's separator line": "sep=;\n" + BODY.replace(",", ";"),
     "german": "a;b\n1,5;-20,25\n0,125;1.300,5\n-3;7\n2;1,0E-03\n",
@@ -87,6 +88,11 @@ def test_no_dialect_is_ever_misread(tmp_path_factory, seed, width, length, diale
         assert "ambiguous" in error.problem and (width, decimal, top) == (1, ",", "")
 
 
+def test_a_header_shows_that_commas_between_whole_numbers_separate(save):
+    assert read_record(save("a,b\n7,5\n2,25\n")).values.tolist() == [[7, 5], [2, 25]]
+    assert read_record(save("2024-03-01T10:00:00,25\n2024-03-01T10:00:01,7\n")).values.tolist() == [[25], [7]]
+
+
 def test_a_named_signal_that_rises_is_not_taken_for_time(save):
     assert read_record(save("T,ramp\n20.5,1\n20.1,2\n21.0,3\n22.0,4\n")).names == ("T", "ramp")
     assert read_record(save("ramp,b\n1,0.5\n2,0.1\n3,0.7\n4,0.2\n")).names == ("ramp", "b")
@@ -110,6 +116,7 @@ def test_what_is_left_out_is_told(save):
         ("a;b\n1.5;2,5\n", "mixes decimal marks"),
         ("load\n22,262\n21,756\n", "'22,262' is ambiguous.*22262 or 22.262"),
         ("1,5\n2,25\n", "'1,5' is ambiguous"),
+        ("Load, MW\n1,5\n2,25\n", "'1,5' is ambiguous"),
         ("day,a\n2024-01-01,1.5\n2024-01-02,2.5\nTotal,4.0\n", "line 4.*'Total'"),
         ("a,b\n", "no rows of numbers"),
         ("", "is empty"),

@@ -151,6 +151,7 @@ def _simulate(
 
     with progress() as bar:
         trajectory = run_async(_play(scenario, remote, session_id, bar))
+        hindsight = hindsight and not trajectory.failure
         stage(bar, "Finding the best policies in hindsight" if hindsight else "Comparing with K alone")
         outcome = assess(scenario, trajectory, hindsight)
         summary = summarize(outcome)

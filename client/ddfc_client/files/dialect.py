@@ -76,22 +76,36 @@ def likely_separators(lines: list[tuple[int, str]]) -> list[str]:
         data = [row for row in rows if not row.is_text]
         if data and data not in seen:
             seen.append(data)
-            scores[separator] = _score(rows, data)
-    return [separator for separator, score in scores.items() if score == max(scores.values())]
+            scores[separator] = _score(rows, data, _names_columns(sample, data, separator))
+    best = [separator for separator, score in scores.items() if score == max(scores.values())]
+    # Tabs are white space too, so those two differ only in how they cut a title.
+    return [separator for separator in best if separator != " " or "\t" not in best]
 
 
-def _score(rows: list[Row], data: list[Row]) -> tuple[float, ...]:
+def _names_columns(lines: list[tuple[int, str]], data: list[Row], separator: str) -> bool:
+    """Whether a header such as "a,b" is cut as the data is. The comma of "Load, MW" is only prose."""
+    above = [line for line in lines if line[0] < data[0].line][-1:]
+    if separator == " " or any(f"{separator} " in text for _, text in above):
+        return False
+    return any(len(row.cells) == usual_width(data) > 1 for row in split(above, separator))
+
+
+def _score(rows: list[Row], data: list[Row], named: bool) -> tuple[float, ...]:
     """Evidence for one way to split, the strongest kind first."""
     width = usual_width(data)
     cells = [cell for row in data for cell in row.cells if cell]
     values = [cell for cell in cells if is_value(cell)]
     header = [row for row in rows if row.line < data[0].line][-1:]
-    filled = [sum(map(is_value, row.cells)) / len(row.cells) for row in data]
+    # A title with a number in it is no evidence, but a wrapped row is.
+    regular = [row for row in data if len(row.cells) == width or all(map(is_value, row.cells))]
+    filled = [sum(map(is_value, row.cells)) / len(row.cells) for row in regular]
     return (
         # Rounded, so that a title or one bad cell does not decide.
         round(sum(filled) / len(rows), 1),
         round(len(values) / len(cells), 1),
         sum(len(row.cells) == width for row in data) >= 0.9 * len(data),
+        any(map(is_number, cells)),
+        named,
         any(len(row.cells) == width for row in header),
         # "0,05" cut at the comma leaves "05", which no program writes.
         not any(re.match(r"0\d|-0$", cell) and is_number(cell) for cell in values),

@@ -17,12 +17,14 @@ _CLOCK = re.compile(
     r"(?![a-z0-9])",
     re.IGNORECASE,
 )
+_COUNTER = re.compile(r"k|n|sample|step|round|index", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
 class Record:
     values: np.ndarray  # (samples, channels)
     names: tuple[str, ...]
+    period: float | None  # the usual step of its column of times, in that column's unit
     notes: tuple[str, ...]  # what was left out, and why
 
 
@@ -48,17 +50,23 @@ def read_record(
     decimal = decimal or table.decimal(sorted({*numeric, *chosen}))
     notes = [f"skipped text on line {', '.join(map(str, table.skipped[:10]))}"] if table.skipped else []
     clocks = [column for column in numeric if _is_clock(table, column, decimal)]
+    period = None
     for column in clocks:
-        if not _is_even(table.values([column], decimal)[:, 0]):
+        times = table.values([column], decimal)[:, 0]
+        if not _COUNTER.match(table.name(column)):
+            period = float(np.median(np.diff(times)))
+        if not _is_even(times):
             notes.append(f"the times in {_label(table, column)!r} are uneven; each row is taken as one round")
     if not columns:
         chosen = [column for column in numeric if column not in clocks] or numeric[-1:]
         notes += [
-            f"{_label(table, column)!r} is not a channel: it holds times, labels or nothing"
+            f"{_label(table, column)!r} is not used as a channel"
             for column in range(table.width)
             if column not in chosen and (table.name(column) or table.rows[0].cell(column))
         ]
-    return Record(table.values(chosen, decimal), tuple(_label(table, j) for j in chosen), tuple(notes))
+    return Record(
+        table.values(chosen, decimal), tuple(_label(table, j) for j in chosen), period, tuple(notes)
+    )
 
 
 def _one_reading(tables: list[Table], decimal: str | None) -> Table:
@@ -107,7 +115,7 @@ def _check_dates(table: Table) -> None:
 
 
 def _is_clock(table: Table, column: int, decimal: str) -> bool:
-    """A rising column that is named like a time, or a nameless first one that rises in even steps."""
+    """A rising column that is named like a time, or a first one that rises in even steps."""
     parsed = (parse_number(row.cell(column), decimal) for row in table.rows)
     times = np.array([value for value in parsed if value is not None])
     if len(times) < 2 or times[-1] <= times[0]:
@@ -116,8 +124,10 @@ def _is_clock(table: Table, column: int, decimal: str) -> bool:
     if _CLOCK.match(name):
         # "T" may be a temperature, but "time" stays a time when its logger wraps or restarts.
         return bool(np.all(np.diff(times) > 0)) or name.lower().startswith("time")
-    # A short stretch of any smooth signal looks nearly even, so a short column has to be exactly so.
-    return column == 0 and not name and len(times) > 3 and _is_even(times, 0.2 if len(times) > 100 else 1e-3)
+    # A short stretch of any smooth signal looks nearly even.
+    if len(times) > 100:
+        return column == 0 and _is_even(times, 1e-3 if name else 0.2)
+    return column == 0 and not name and len(times) > 3 and _is_even(times, 1e-3)
 
 
 def _is_even(times: np.ndarray, jitter: float = 0.2) -> bool:

@@ -80,7 +80,7 @@ def to_array(value: Any) -> np.ndarray:
         return np.array(parts)
     if isinstance(value, bool) or not isinstance(value, int | float):
         raise ValueError(f"expected a number, found {json.dumps(value, default=str)[:40]}")
-    return np.array(float(value))
+    return np.array(float(str(value)))  # a huge integer becomes infinite, not an OverflowError
 
 
 def flatten(document: dict[str, Any], prefix: str = "") -> Variables:

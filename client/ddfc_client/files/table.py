@@ -136,15 +136,19 @@ def _first_data_row(rows: list[Row], numeric: list[int]) -> int:
     whole = (
         i
         for i, row in enumerate(rows)
-        if not _is_header(row) and all(is_number(row.cell(column)) for column in numeric)
+        if not _is_header(row)
+        and all(is_number(row.cell(column)) for column in numeric)
+        and (not _is_label(row.cells[0]) or not is_value(rows[len(rows) // 2].cells[0]))
     )
     first = next(whole, next(i for i, row in enumerate(rows) if not _is_header(row)))
     # Labelled settings above a header may by chance look like a row of data, but not like a row of a log.
     for i in range(min(len(rows) - 1, 50), first, -1):
         if _is_header(rows[i]) and all(row.cells[0][:1].isalpha() for row in rows[:i]):
             return i + 1 if any(is_value(row.cells[0]) for row in rows[i:]) else first
-    named = any(_is_header(row) and len(row.cells) >= len(numeric) for row in rows[:first])
-    while first > 0 and not _is_header(rows[first - 1]) and (named or not _is_setting(rows[first - 1])):
+    while first > 0 and not _is_header(rows[first - 1]):
+        named = any(_is_header(row) and len(row.cells) >= len(numeric) for row in rows[:first])
+        if not named and _is_label(rows[first - 1].cells[0]):
+            break
         first -= 1
     # In a single column, "about 21.5" under the header is a damaged sample rather than a second header.
     if first > 1 and len(numeric) == 1 and re.fullmatch(r"\D+ [\d.,]{3,}", rows[first - 1].cells[-1]):
@@ -152,8 +156,8 @@ def _first_data_row(rows: list[Row], numeric: list[int]) -> int:
     return first
 
 
-def _is_setting(row: Row) -> bool:
-    return len(row.cells) <= 3 and Row(row.line, row.cells[:1]).is_text and not re.search(r"\d", row.cells[0])
+def _is_label(cell: str) -> bool:
+    return Row(0, (cell,)).is_text and not re.search(r"\d", cell)
 
 
 def _headers(above: list[Row], width: int) -> list[Row]:

@@ -53,16 +53,12 @@ _STYLE: dict[Any, Any] = {
 }
 
 
-def picture(draw: Callable[[Outcome], Figure], outcome: Outcome, format: str = "svg") -> bytes:
+def data_url(draw: Callable[[Outcome], Figure], outcome: Outcome) -> str:
     # The browser sets the text, so a glyph that Matplotlib's font lacks does no harm.
     with matplotlib.rc_context(_STYLE), warnings.catch_warnings(action="ignore"):
         buffer = io.BytesIO()
-        draw(outcome).savefig(buffer, format=format, dpi=150)
-    return buffer.getvalue()
-
-
-def data_url(draw: Callable[[Outcome], Figure], outcome: Outcome) -> str:
-    return "data:image/svg+xml;base64," + base64.b64encode(picture(draw, outcome)).decode()
+        draw(outcome).savefig(buffer, format="svg", dpi=150)
+    return "data:image/svg+xml;base64," + base64.b64encode(buffer.getvalue()).decode()
 
 
 def cost(outcome: Outcome) -> Figure:

@@ -15,7 +15,7 @@ from ddfc_client.files.variables import Variables
 from ddfc_client.scenario import schema
 from ddfc_client.scenario.disturbances import DEFAULT_PERIOD, Disturbances, Setting, describe, read_records
 from ddfc_client.scenario.plants import FmuPlants, LinearPlants, closed_loop, fit_fmu, open_fmu
-from ddfc_client.scenario.terms import cost_schedule
+from ddfc_client.scenario.terms import active_rounds, cost_schedule
 from ddfc_client.scenario.validation import located, validate
 from ddfc_engine import Adaptive, Cost, Dynamics, Graph, InputError, Paper, Spec, UnknownDynamics
 from ddfc_engine.arrays import floats, vectors
@@ -245,8 +245,12 @@ def _notes(
     if model.K is not None and file.controller.K is None:
         notes.append("The model file's K is the gain, as u = -Kx.")
     for number, record in records.items():
-        used = f"the channels are fed from {', '.join(record.names[:channels])}"
-        notes += [f"Disturbance {number}: {note}." for note in (*record.notes, used)]
+        told = [*record.notes, f"the channels are fed from {', '.join(record.names[:channels])}"]
+        if record.period and model.dt and not math.isclose(record.period, model.dt, rel_tol=0.05):
+            told.append(f"its times step by {record.period:g}, but each row is played for {model.dt:g} s")
+        if len(record.values) < len(active_rounds(file.disturbance[number - 1], rounds)):
+            told.append(f"its {len(record.values):,} samples are repeated")
+        notes.append(f"Disturbance {number}: {'; '.join(told)}.")
     for table, terms in (("Cost", file.cost), ("Disturbance", file.disturbance)):
         late = [number for number, term in enumerate(terms, 1) if term.start > rounds]
         notes += [f"{table} {number} starts after the last round." for number in late]

@@ -32,12 +32,12 @@ class Outcome:
         return len(self.cost)
 
 
-def assess(scenario: Scenario, trajectory: Trajectory, hindsight: bool = True) -> Outcome:
+def assess(scenario: Scenario, trajectory: Trajectory, hindsight: bool) -> Outcome:
     plants = scenario.plants
     w = trajectory.d @ plants.E.T if plants.exact else None
     run = _as_run(scenario, trajectory.x, trajectory.u, w)
     alone = gain_alone(run) if plants.exact else _rerun_with_gain_alone(scenario, trajectory.d)
-    if not hindsight or trajectory.failure:
+    if not hindsight:
         return Outcome(scenario, trajectory, network_cost(run), alone)
     fixed = best_fixed_policy(run, offset=isinstance(scenario.spec.learner, Adaptive))
     return Outcome(scenario, trajectory, network_cost(run), alone, best_linear_policy(run), fixed)

@@ -46,8 +46,8 @@ Word = BeforeValidator(_word)
 Listed = BeforeValidator(_listed)
 Numbers = Annotated[np.ndarray, PlainValidator(_numbers)]
 File = Annotated[Path, PlainValidator(_beside_scenario)]
-Count = Annotated[int, BeforeValidator(_not_a_flag), Field(ge=1)]
-Index = Annotated[int, BeforeValidator(_not_a_flag), Field(ge=0)]
+Count = Annotated[int, BeforeValidator(_not_a_flag), Field(ge=1, lt=2**63)]
+Index = Annotated[int, BeforeValidator(_not_a_flag), Field(ge=0, lt=2**63)]
 Positive = Annotated[float, BeforeValidator(_not_a_flag), Field(gt=0, allow_inf_nan=False)]
 Indices = Annotated[list[Index], Listed, Field(min_length=1)]
 Names = Annotated[list[str], Listed]
@@ -241,7 +241,7 @@ class ScenarioFile(Section):
     name: str | None = None
     description: str = ""
     rounds: Annotated[Count, Field(ge=2)] | None = None
-    seed: Annotated[Index, Field(lt=2**63)] = 0
+    seed: Index = 0
     model: Annotated[ModelSection, BeforeValidator(_file_or_table)] = ModelSection()
     plant: Annotated[PlantSection, BeforeValidator(_file_or_table)] = PlantSection()
     fmu: FmuSection | None = None
