@@ -21,6 +21,7 @@ def server():
     """One server for every test that does it no harm."""
     with ddfc_client.local_server() as shared:
         yield shared
+        assert "Traceback" not in shared.log, shared.log[shared.log.index("Traceback") :][:3000]
 
 
 @pytest.fixture

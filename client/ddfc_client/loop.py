@@ -59,6 +59,7 @@ class Loop:
         self._flight: asyncio.Task[Reply] | None = None  # an exchange that may outlive its deadline
         self._fenced: FencedError | None = None
         self._trouble = ""
+        self._misses, self._last_trip = 0, 0.0  # late replies in a row, and how long the last one took
         self._cost: Cost | None = None  # the last one revealed
         self._cost_told: Cost | None = None  # the last one that the server is known to have
         self._fallback: Floats | None = None  # the last round's control, if the server did not choose it
@@ -128,12 +129,14 @@ class Loop:
         self._is_stepping = True
         try:
             reply = None
-            if self._flight is None or await self._land(due):
+            if (self._flight is None or await self._land(due)) and not (
+                self._misses and self._must_slip(due)
+            ):
                 request = self._request(number, states, cost, applied)
                 exchange = self._exchange(request, self._cost)
                 reply = await (exchange if due is None else self._by(due, exchange))
-            elif cost is not None:
-                self._cost = cost
+            else:
+                self._misses, self._cost = 0, cost or self._cost
         except (asyncio.CancelledError, UnavailableError):
             # Nobody knows what the plant will apply now. Skipping a number makes the next step a gap.
             self.round, self._fallback = number + 1, None
@@ -145,7 +148,7 @@ class Loop:
         if reply is None:
             self._fallback = self._spec.fallback(states)
             return Reply(self._fallback.copy(), number, self._last, fallback=True, cause=self._cause())
-        self._fallback = None
+        self._fallback, self._misses = None, 0
         if self._failover or self._lost_rounds:
             reply.failover, reply.lost_rounds = self._failover, self._lost_rounds
             self._failover, self._lost_rounds = False, 0
@@ -233,8 +236,9 @@ class Loop:
     async def _by(self, due: float, exchange: Coroutine[Any, Any, Reply]) -> Reply | None:
         """The exchange's reply if it comes in time. If not it goes on, as cancelling would end the stream."""
         self._flight = flight = asyncio.create_task(exchange)
-        flight.add_done_callback(_mark_seen)
+        flight.add_done_callback(partial(self._on_landing, time.monotonic()))
         if not await _done_by(due, flight):
+            self._misses += 1
             return None
         self._flight = None
         try:
@@ -257,6 +261,16 @@ class Loop:
         if error := flight.exception():
             self._note(error)
         return True
+
+    def _on_landing(self, sent: float, flight: asyncio.Task[Reply]) -> None:
+        self._last_trip = time.monotonic() - sent
+        if not flight.cancelled():
+            flight.exception()  # else asyncio logs it, if the loop closes before looking
+
+    def _must_slip(self, due: float | None) -> bool:
+        """Whether to keep this sample back. A rig whose clock has gained a round on its neighbour's waits
+        for that neighbour past every deadline, and would go on so. Dropping one sample ends it."""
+        return self._misses >= 2 and due is not None and self._last_trip > due - time.monotonic()
 
     def _note(self, error: BaseException) -> None:
         if str(error) != self._trouble:
@@ -293,12 +307,6 @@ async def _done_by(due: float | None, flight: asyncio.Task[Reply]) -> bool:
     if not flight.done():
         await asyncio.wait([flight], timeout=None if due is None else max(due - time.monotonic(), 0))
     return flight.done()
-
-
-def _mark_seen(flight: asyncio.Task[Reply]) -> None:
-    """The loop may close before looking at the outcome, and asyncio would then log it."""
-    if not flight.cancelled():
-        flight.exception()
 
 
 async def _same(greeting: pb.Attached) -> pb.Attached:

@@ -1,13 +1,13 @@
 """How anything is stored: a version and a checksum, then a message, then raw arrays.
 
 The arrays stay out of the message because protobuf holds the GIL while it copies, and a large
-network's checkpoint would stop every other session's rounds.
+network's checkpoint would stop every other session's rounds. NumPy and zlib let go of it.
 """
 
 import math
 import struct
 import zlib
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
@@ -18,7 +18,6 @@ from ddfc_server.errors import damaged, newer_format
 
 FORMAT = 1
 MAGIC = b"ddfc"
-PIECE_BYTES = 2**18  # copied in a moment
 _HEADER = struct.Struct("<4sHI")  # MAGIC, FORMAT, the CRC-32 of all that follows
 _LENGTH = struct.Struct("<I")  # of the Envelope
 _DTYPES = frozenset(np.dtype(code).newbyteorder("<").str for code in "?bBhHiIqQfd")
@@ -34,22 +33,21 @@ class Bundle(NamedTuple, Generic[M]):
 Checkpoint = Bundle[stored.Checkpoint]
 
 
-def seal(bundle: Bundle) -> bytes:
-    envelope, pieces = stored.Envelope(message=bundle.message.SerializeToString()), []
+def seal(bundle: Bundle) -> memoryview:
+    envelope, arrays = stored.Envelope(message=bundle.message.SerializeToString()), []
     for name, array in bundle.arrays.items():
         dtype = array.dtype.newbyteorder("<")
         envelope.arrays.add(name=name, dtype=dtype.str, shape=array.shape)
-        raw = np.ascontiguousarray(array, dtype).reshape(-1).view(np.uint8)
-        pieces += [raw[start : start + PIECE_BYTES].tobytes() for start in range(0, len(raw), PIECE_BYTES)]
-    return enclose(envelope, pieces)
+        arrays.append(np.ascontiguousarray(array, dtype))
+    return enclose(envelope, arrays)
 
 
-def enclose(envelope: stored.Envelope, pieces: list[bytes]) -> bytes:
-    front, checksum = envelope.SerializeToString(), 0
-    body = [_LENGTH.pack(len(front)), front, *pieces]
-    for piece in body:
-        checksum = zlib.crc32(piece, checksum)
-    return b"".join([_HEADER.pack(MAGIC, FORMAT, checksum), *body])  # join lets go of the GIL
+def enclose(envelope: stored.Envelope, arrays: Iterable[np.ndarray]) -> memoryview:
+    front = envelope.SerializeToString()
+    head = np.frombuffer(bytes(_HEADER.size) + _LENGTH.pack(len(front)) + front, np.uint8)
+    data = np.concatenate([head, *(array.reshape(-1).view(np.uint8) for array in arrays)]).data
+    _HEADER.pack_into(data, 0, MAGIC, FORMAT, zlib.crc32(data[_HEADER.size :]))
+    return data
 
 
 def unseal(kind: type[M], data: bytes, what: str) -> Bundle[M]:

@@ -181,20 +181,23 @@ class Resident:
         while not self.closed:
             with suppress(TimeoutError):
                 await asyncio.wait_for(rounds.checkpoint_due.wait(), due - time.monotonic())
-            due = time.monotonic() + period
             if rounds.broken:
                 self.stop(rounds.broken if isinstance(rounds.broken, Refusal) else _reloading())
+            started = time.monotonic()
+            due = started + period
             try:
                 await self.refresh()
                 await self.save()
-                rounds.checkpoint_due.clear()
                 failing = False
             except Refusal as refusal:
                 if not (failing or self.closed):
                     log.error("checkpoint_failed", session=self.record.session.name, problem=str(refusal))
                 failing = True
-                if not self.closed:
-                    await asyncio.sleep(min(period, 0.25))
+            # However fast a large session fills its journal, checkpoints get a small share of the time.
+            now = time.monotonic()
+            rounds.no_checkpoint_before = now + (1.0 if failing else 8 * (now - started))
+            if not (self.closed or rounds.broken):
+                rounds.checkpoint_due.clear()
 
     def stop(self, reason: Refusal) -> None:
         """End every stream, and take no more."""

@@ -59,6 +59,7 @@ class Rounds:
         self.links: set[Link] = set()
         self.unsaved = False
         self.checkpoint_due = asyncio.Event()
+        self.no_checkpoint_before = 0.0
         self.broken: Exception | None = None  # memory is ahead of the journal, and must be dropped
         self._replica, self._confirm, self._timeout = replica, confirm, neighbour_timeout
         self._footprint = footprint
@@ -82,7 +83,6 @@ class Rounds:
 
     def mark_saved(self) -> None:
         self.unsaved, self._unsaved_seconds = False, 0.0
-        self.checkpoint_due.clear()
 
     def link(self, seat: Seat, epoch: int) -> Link:
         spec = self.state.spec
@@ -197,7 +197,8 @@ class Rounds:
             self._wake(seat.agents.tolist() + late)
         if late:
             metrics.LATE_NEIGHBOURS.inc(len(late))
-        if self.journal.is_long or self._unsaved_seconds > _MOST_UNSAVED_SECONDS:
+        is_long = self.journal.is_long or self._unsaved_seconds > _MOST_UNSAVED_SECONDS
+        if is_long and time.monotonic() > self.no_checkpoint_before:
             self.checkpoint_due.set()
 
     def count_guard_trips(self) -> None:

@@ -118,7 +118,7 @@ class ControlService:
             async with self._registry.use(request.name) as resident:
                 archive = await self._archive(resident)
             for start in range(0, len(archive), _PIECE_BYTES):
-                piece = pb.ExportSessionResponse(data=archive[start : start + _PIECE_BYTES])
+                piece = pb.ExportSessionResponse(data=bytes(archive[start : start + _PIECE_BYTES]))
                 await context.write(piece.SerializeToString())
 
     async def ImportSession(self, _: Any, context: Context) -> pb.ImportSessionResponse:
@@ -178,7 +178,7 @@ class ControlService:
             if not attaching.cancelled() and not attaching.exception():
                 resident.rounds.unlink(attaching.result()[0])
 
-    async def _archive(self, resident: Resident) -> bytes:
+    async def _archive(self, resident: Resident) -> memoryview:
         saved = await resident.read(lambda state: state.checkpoint(np.arange(state.spec.m)))
         archive = stored.Archive(
             session=resident.record.session, spec=await self._catalog.spec(resident.record)

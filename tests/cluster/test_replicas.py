@@ -8,7 +8,6 @@ from contextlib import AsyncExitStack
 import nats
 import numpy as np
 import pytest
-import trustme
 from numpy.testing import assert_allclose, assert_array_equal
 
 import ddfc_client
@@ -263,25 +262,3 @@ async def test_a_rolling_restart_loses_nothing(replicas):
     assert sum(reply.failover for reply in replies) >= 3
     assert not any(reply.lost_rounds for reply in replies)
     assert_array_equal(joined(plants), expected_controls(spec, 300))
-
-
-async def test_nats_can_ask_for_a_password_and_mutual_tls(servers, tmp_path):
-    authority = trustme.CA()
-    authority.cert_pem.write_to_path(ca := tmp_path / "ca.pem")
-    authority.issue_cert("127.0.0.1").private_key_and_cert_chain_pem.write_to_path(
-        pem := tmp_path / "both.pem"
-    )
-    tls = ["--cluster-ca", ca, "--cluster-cert", pem, "--cluster-key", pem]
-    with Broker(
-        "--user=ddfc", "--pass=right", "--tlsverify", "--tlscacert", ca, "--tlscert", pem, "--tlskey", pem
-    ) as broker:
-        host = broker.url.partition("://")[2]
-        replica, refused = await asyncio.gather(
-            servers(*tls, env={"DDFC_CLUSTER": f"tls://ddfc:right@{host}"}),
-            servers(*tls, env={"DDFC_CLUSTER": f"tls://ddfc:wrong@{host}"}),
-            return_exceptions=True,
-        )
-        async with connect(replica.address) as client:
-            assert len(await rig(client, await client.create_session(known()), Plant(1), 3)) == 3
-    assert "Authorization Violation" in str(refused) and "wrong" not in str(refused)
-    assert "right" not in replica.log

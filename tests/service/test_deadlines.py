@@ -74,6 +74,19 @@ async def test_the_server_is_told_of_fallbacks_and_of_costs_revealed_meanwhile(c
             news = {}
 
 
+async def test_a_rig_that_has_gained_a_round_on_its_neighbour_does_not_stay_in_fallback(client):
+    session = await client.create_session(known(2), neighbour_timeout=600)
+    async with session.attach([0]) as fast, session.attach([1]) as slow:
+        await fast.step([1, 1])
+        periods = 0
+        while (await fast.step([1, 1], deadline=0.1)).fallback:
+            # In each period the neighbour's round comes just after the fast rig's deadline.
+            await slow.step([1, 1], deadline=1)
+            periods += 1
+            assert periods < 30
+    assert periods >= 2
+
+
 async def test_with_the_server_gone_the_fallback_respects_the_operating_point_and_the_bounds(servers):
     server = await servers()
     async with ddfc_client.connect(server.address) as client:

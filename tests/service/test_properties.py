@@ -35,7 +35,7 @@ def fingerprint(state):
     saved = state.checkpoint(EVERYONE)
     saved.message.seats.sort(key=lambda seat: seat.holder)
     del saved.message.late[:]
-    return seal(saved)
+    return bytes(seal(saved))
 
 
 class Sessions(RuleBasedStateMachine):
@@ -116,7 +116,7 @@ class Sessions(RuleBasedStateMachine):
     @rule()
     def crash(self):
         before, self.state = fingerprint(self.state), SessionState(SPEC)
-        self.state.restore(unseal(stored.Checkpoint, seal(self.saved), "it"), np.ones(4, bool))
+        self.state.restore(unseal(stored.Checkpoint, bytes(seal(self.saved)), "it"), np.ones(4, bool))
         for entry in self.journal:
             self.state.replay(entry)
         assert fingerprint(self.state) == before
@@ -272,9 +272,11 @@ def test_a_malformed_archive_is_refused_cleanly_or_runs(raw, sdk, victim, data):
     archives = [
         seal(Bundle(message, arrays | {name: changed})),
         seal(Bundle(data.draw(spoilt(message)), arrays)),
-        enclose(envelope, [array.tobytes() for array in arrays.values()]),
+        enclose(envelope, arrays.values()),
     ]
-    request = pb.ImportSessionRequest(data=data.draw(st.sampled_from(archives)), session_id="malformed")
+    request = pb.ImportSessionRequest(
+        data=bytes(archives[data.draw(st.integers(0, 2))]), session_id="malformed"
+    )
     if answer := raw("ImportSession", request.SerializeToString()):
         use_and_delete(raw, sdk, pb.ImportSessionResponse.FromString(answer[0]).session)
 

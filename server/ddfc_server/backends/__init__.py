@@ -51,7 +51,7 @@ class Store(Protocol):
 
     async def get(self, key: str) -> Entry | None: ...
 
-    async def put(self, key: str, value: bytes, revision: int | None = None) -> int | None:
+    async def put(self, key: str, value: bytes | memoryview, revision: int | None = None) -> int | None:
         """Store `value` and return its revision; None if `revision` is given and is not the key's."""
 
     async def delete(self, key: str, revision: int | None = None) -> None:

@@ -7,6 +7,7 @@ from typing import Any
 
 import nats
 import structlog
+from nats.aio.client import RawCredentials
 
 from ddfc_server.backends.nats_gossip import NatsGossip
 from ddfc_server.backends.nats_store import NatsStore
@@ -66,7 +67,16 @@ async def join(cluster: ClusterSettings) -> tuple[NatsStore, NatsGossip]:
 def _security(cluster: ClusterSettings) -> dict[str, Any]:
     options: dict[str, Any] = {}
     if cluster.credentials:
-        options["user_credentials"] = str(cluster.credentials)
+        # nats-py's own reader of these files never returns from one that lacks a part.
+        lines = [line.strip() for line in cluster.credentials.read_text("utf-8-sig", "replace").splitlines()]
+        text = "\n".join(lines) + "\n"
+        if not re.search(
+            r"BEGIN NATS USER JWT-+\n\S+\n.*BEGIN USER NKEY SEED-+\nSU\w{56}\n", text, re.DOTALL
+        ):
+            raise StartupError(
+                f"{cluster.credentials} must be a NATS credentials file, with a JWT and a seed"
+            )
+        options["user_credentials"] = RawCredentials(text)
     if bool(cluster.cert) != bool(cluster.key):
         raise StartupError("give both --cluster-cert and --cluster-key, or neither")
     if cluster.ca or cluster.cert:

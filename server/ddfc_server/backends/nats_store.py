@@ -77,14 +77,14 @@ class NatsStore:
                     raise damaged(f"{key} in JetStream")
             return entry and Entry(entry.value[1:], entry.revision)
 
-    async def put(self, key: str, value: bytes, revision: int | None = None) -> int | None:
+    async def put(self, key: str, value: bytes | memoryview, revision: int | None = None) -> int | None:
         async with self._explained():
             old = await self._raw(key)
             if revision not in (None, old.revision if old else ABSENT):
                 return None
             if len(value) > self._connection.max_payload - _HEADER_ROOM:
                 name = f"{key}.{uuid.uuid4().hex}"
-                await self._objects.put(name, value)
+                await self._objects.put(name, await asyncio.to_thread(_as_bytes, value))
                 stored = _POINTER + name.encode()
             else:
                 stored = _INLINE + value
@@ -163,3 +163,8 @@ class NatsStore:
                     Reason.STORAGE_FAILED, f"JetStream cannot write; is it full? {error}"
                 ) from error
             raise Refusal(Reason.UNAVAILABLE, f"JetStream did not answer: {error!r}") from error
+
+
+def _as_bytes(value: bytes | memoryview) -> bytes:
+    """`bytes(value)` would hold the GIL throughout."""
+    return b"".join(bytes(value[start : start + 2**16]) for start in range(0, len(value), 2**16))

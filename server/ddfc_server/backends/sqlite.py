@@ -19,10 +19,11 @@ from ddfc_server.backends import ABSENT, Entry
 from ddfc_server.backends.sqlite_files import APPLICATION_ID, check_format, explained
 from ddfc_server.backends.sqlite_journal import SqliteJournal
 from ddfc_server.errors import Refusal, StartupError, damaged
-from ddfc_server.formats import FORMAT, PIECE_BYTES
+from ddfc_server.formats import FORMAT
 
 T = TypeVar("T")
 
+_PIECE_BYTES = 2**16
 _SCHEMA = f"""
 PRAGMA page_size = 8192;
 PRAGMA auto_vacuum = FULL;
@@ -94,7 +95,7 @@ class SqliteStore:
 
         return await self._run(get)
 
-    async def put(self, key: str, value: bytes, revision: int | None = None) -> int | None:
+    async def put(self, key: str, value: bytes | memoryview, revision: int | None = None) -> int | None:
         def put() -> int | None:
             if revision not in (None, self._revision(key)):
                 return None
@@ -102,8 +103,8 @@ class SqliteStore:
                 self._db.execute("BEGIN")
                 new = self._db.execute("REPLACE INTO entries (key) VALUES (?)", (key,)).lastrowid
                 # In pieces, as sqlite3 holds the GIL while it copies a value, and refuses one over 1 GB.
-                for start in range(0, len(value), PIECE_BYTES):
-                    piece = value[start : start + PIECE_BYTES]
+                for start in range(0, len(value), _PIECE_BYTES):
+                    piece = value[start : start + _PIECE_BYTES]
                     self._db.execute("INSERT INTO pieces VALUES (?, ?, ?)", (new, start, piece))
             return new
 
