@@ -24,12 +24,14 @@ class Stream:
         self._attach = pb.Attach(session=session, agents=agents, attachment_id=uuid.uuid4().hex)
         self._call: Any = None
         self._throttle = connection.throttle()
-        self.is_open = False
+        self.is_open = self._is_finished = False
 
     async def persist(self, work: Callable[[pb.Attached], Awaitable[T]], seconds: float | None) -> T:
         """Attach on a new stream and do `work`, starting over for as long as the stream breaks."""
 
         async def attempt(channel: grpc.aio.Channel) -> T:
+            if self._is_finished:
+                raise RuntimeError("the loop was closed during a step")
             method: Any = channel.stream_stream(_METHOD, response_deserializer=pb.ControlResponse.FromString)
             self._call = method(metadata=self._connection.metadata)
             response = await self.exchange(pb.ControlRequest(attach=self._attach).SerializeToString())
@@ -66,6 +68,7 @@ class Stream:
 
     async def close(self) -> None:
         """Detach, and give the server a moment to see it."""
+        self._is_finished = True
         try:
             if (call := self._call) is not None and not call.done():
                 with suppress(TimeoutError, grpc.aio.BaseError, grpc.aio.AioRpcError):

@@ -19,12 +19,16 @@ from ddfc_server.settings import ClusterSettings, Limits, Settings
 
 _FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
 _FIRST = ("timestamp", "level", "event")
-_SECONDS = click.FloatRange(0.01, 1e9)
+_SECONDS = click.FloatRange(0.01, 86_400)
 
 
 def _flag(name: str, help: str, **settings: Any) -> Callable[[Any], Any]:
     variable = "DDFC_" + name.removeprefix("--").replace("-", "_").upper()
     settings.setdefault("show_default", True)
+    if settings.get("callback") is _address:
+        settings["metavar"] = "ADDRESS"
+    elif isinstance(kind := settings.get("type"), click.IntRange | click.FloatRange):
+        settings["metavar"] = "SECONDS" if kind is _SECONDS else "N"
     return click.option(name, help=help, envvar=variable, show_envvar=True, **settings)
 
 

@@ -289,7 +289,7 @@ class Resident:
 
     async def _confirm(self) -> None:
         """After a pause, answer no round on leases that may be gone, unless the store is gone too."""
-        if self._store_is_up:
+        if self._store_is_up and self._replica.name != ORIGIN:
             with suppress(TimeoutError):
                 async with asyncio.timeout(3 * HANDOVER_SECONDS):
                     while not self.closed:

@@ -86,6 +86,16 @@ async def test_fencing_reaches_a_step_that_waits_for_a_neighbour(client):
                 await waiting
 
 
+async def test_closing_a_loop_ends_its_waiting_step_rather_than_reconnecting(client):
+    session = await client.create_session(known(2), neighbour_timeout=PATIENT)
+    async with session.attach([0]) as loop:
+        await loop.step([0, 0])
+        waiting = asyncio.create_task(loop.step([0, 0]))
+        await asyncio.sleep(0.05)
+    with pytest.raises(RuntimeError, match="closed during a step"):
+        await waiting
+
+
 async def test_resuming_repeats_the_last_reply_but_never_displaces_a_newer_attachment(client, stub):
     session = await client.create_session(known())
     call, _ = await wire.attach(stub, session, attachment_id="old")
