@@ -71,6 +71,20 @@ async def test_after_kill_9_at_any_moment_the_plant_sees_an_unbroken_run(servers
     assert_array_equal(joined(parts), expected_controls(specs[1], rounds))
 
 
+async def test_a_kill_while_journals_are_being_replaced_loses_nothing(servers):
+    """Rounds of this size fill a journal file in a few dozen."""
+    server, spec, plant = await servers("--checkpoint-interval", 0.02), known(3000), Plant(3000)
+    async with ddfc_client.connect(server.address) as client:
+        session = await client.create_session(spec)
+        async with session.attach() as loop:
+            for rounds in (23, 26, 35, 50):
+                await plant.run(loop, rounds)
+                await server.kill()
+                await server.start()
+            await plant.run(loop, 6)
+    assert_array_equal(plant.controls, expected_controls(spec, 140))
+
+
 async def test_freezing_and_fencing_outlive_a_crash_and_sigterm_loses_nothing(servers, tmp_path_factory):
     server = await servers(listen=f"unix:{tmp_path_factory.mktemp('s')}/s")
     plant, twin, network = Plant(2), Plant(2), Network(known(2))
@@ -113,11 +127,11 @@ async def test_the_journal_is_compacted_and_idle_sessions_leave_memory_but_not_t
         session, plant = await client.create_session(known()), Plant(1)
         for _ in range(2):
             async with session.attach() as loop:
-                await plant.run(loop, 500)
-                await until(lambda: sum(map(len, journals(server))) < 20_000)
+                await plant.run(loop, 1100)
+                await until(lambda: sum(map(len, journals(server))) < 500_000)  # a round takes over 1 kB
             await until(lambda: server.metric("ddfc_sessions") == 0)
         await session.delete()
-    assert_array_equal(plant.controls, expected_controls(known(), 1000))
+    assert_array_equal(plant.controls, expected_controls(known(), 2200))
     assert not list((server.data / "journals").iterdir())
 
 

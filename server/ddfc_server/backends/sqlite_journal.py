@@ -1,7 +1,7 @@
 """A session's journal, as a series of small SQLite files.
 
 A round is one insert into the newest file's write-ahead log, with no sync. That log is never folded
-back, which would sync and hold up rounds. At a checkpoint the journal moves to a file that a thread
+back, which would sync and hold up rounds. At a checkpoint a long journal moves to a file that a thread
 made beforehand, and the old one is deleted whole.
 """
 
@@ -106,8 +106,10 @@ class SqliteJournal:
 
     async def prepare_cut(self) -> None:
         async with self._creating:
+            # A new file costs several syncs. Replay skips what a checkpoint holds, so a short one can stay.
+            is_worth_it = self._entries >= _MOST_ENTRIES // 5 or self._bytes >= 2**20
             # While checkpoints fail, stay in one file rather than make another for each try.
-            if self._entries and not self._next and not self._retired:
+            if is_worth_it and not self._next and not self._retired:
                 self._next = await asyncio.to_thread(self._create)
 
     def cut(self) -> None:
