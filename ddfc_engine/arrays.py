@@ -77,8 +77,8 @@ def whole_number(name: str, value: Any, least: int, most: int = 2**62) -> int:
     """`value` as an int. A float such as 1e4 will do."""
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or value % 1 != 0 or value < least:
         raise InputError(name, f"expected a whole number of at least {least}, got {_describe(value)}")
-    if float(value) > most:
-        raise InputError(name, f"expected at most {most}, got {value}")
+    if not value <= most:
+        raise InputError(name, f"expected at most {most}, got {_describe(value)}")
     return int(value)  # type: ignore[call-overload]
 
 

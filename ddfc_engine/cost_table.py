@@ -49,6 +49,13 @@ class CostTable:
         dz = 2 * _apply(self.W, z - self.ref) + _apply(self.rows[..., :-ROW_PARAMETERS].mT, pull)
         return dz[..., : self.n], dz[..., self.n :]
 
+    def digest(self) -> Floats:
+        """A number for each agent, equal where their costs are, that tells nothing else of them."""
+        parts = [part.reshape(len(part), -1) for part in (self.W, self.ref, self.rows)]
+        bits = (_join(parts, axis=1) + 0.0).view(np.uint64)
+        odd = (2 * np.arange(bits.shape[1], dtype=np.uint64) + 1) * np.uint64(0x9E3779B97F4A7C15)
+        return (((bits ^ bits >> 32) * odd).sum(axis=1) >> 11).astype(np.float64)
+
     def _excess(self, z: Floats) -> Floats:
         output = _apply(self.rows[..., :-ROW_PARAMETERS], z)
         return output - np.clip(output, self.rows[..., -5], self.rows[..., -4])

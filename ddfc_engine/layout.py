@@ -13,10 +13,16 @@ from ddfc_engine.defaults import ADAPTIVE_MEMORY
 from ddfc_engine.dynamics import UnknownDynamics
 
 SNAPSHOT_VERSION = 1
-LEAST_INSTRUMENTS = 40
+
+# The default estimator's instruments are a run of probes, which starts with some still to come, and
+# then a shorter run of each of a few low-pass filters of the probes, which see the slow modes.
+LEAST_LAGS = 30
+LEAD = 4
+SLOW_POLES = (0.9, 0.97, 0.99, 0.997)
+SLOW_LAGS = LEAD + 1
 
 # Columns of an agent's integer row.
-STATUS_COLUMNS = 13
+STATUS_COLUMNS = 12
 (
     ROUND,  # rounds played
     PHASE,  # the Phase of the last round
@@ -27,12 +33,14 @@ STATUS_COLUMNS = 13
     AGE,  # rounds played in this mode
     HEAD,  # the newest slot of the history
     HOLD,  # rounds of the guard's hold still to go
-    CONVICTIONS,  # holds that showed the policy to be at fault
     ATTEMPTS,  # estimates tried
     PENALTY_ROWS,  # of the standing cost
     HAS_GIVEN,  # whether a Gradient came for the round just played
 ) = range(STATUS_COLUMNS)
 DUE = 0  # the exchange is over, and the estimate has to be solved for
+
+# Accounts: playing a share s of the policy costs LEVEL - 2 s BENEFIT + s^2 EFFORT.
+LEVEL, BENEFIT, EFFORT = range(3)
 
 # What a message carries, in its first entry.
 NOTHING, POLICY, FROZEN_POLICY, SUMS = range(4)
@@ -44,15 +52,18 @@ class Memory(NamedTuple):
     W: Any  # the standing cost, as in CostTable
     ref: Any
     constant: Any
+    digest: Any
     given: Any  # the last Gradient revealed
     played: Any  # z of the last round
     fit: Any  # of the estimated model
-    probes: Any  # the latest probe signs, newest first
+    probes: Any  # the instruments of the last round
     # A fresh start zeroes everything from here on.
     surrogate: Any  # (y, v) of the last round
     free: Any  # y at M = 0
     steady: Any  # dy / d(offset), one row per input
     trust: Any  # the share of its policy that Adaptive plays
+    past_offset: Any  # its running mean
+    accounts: Any  # as in a Message, but never averaged
     to_go: Any  # S, the cost-to-go of K under this agent's recent costs
     input_curvature: Any  # R + B'SB
     residual: Any  # the running sum of the size of the piecewise linear penalties, and its mass
@@ -62,29 +73,33 @@ class Memory(NamedTuple):
     wanted_effect: Any  # what those controls would have added to the state
     effect: Any  # what the controls really applied have added
     energy: Any  # the recent square of w, per channel
-    own_energy: Any  # the same for B times the control that learning has caused
+    own_energy: Any  # the same for what model error could make of what learning has caused
+    undelayed_energy: Any  # the same for w, were each control applied a round late
+    earlier_control: Any
     normal_energy: Any  # the level that w is known to reach under K alone
     trip_energy: Any  # `energy` when the guard last tripped
     exposure: Any  # the recent cost
-    normal_exposure: Any
+    recent_level: Any  # the recent cost of K alone, by the model
+    suspicion: Any  # recent trips
+    convictions: Any  # holds that showed the policy to be at fault
     caution: Any  # the guard plays 2^-caution of the policy
     easing: Any  # falls from 1 to 0 after a hold
     history: Any  # a ring of slots, each Z (n rows of p n) and then w, repeated p times
 
 
 class Message(NamedTuple):
-    """What a learning agent tells its neighbours. All after `scale` are running sums, to divide by `mass`."""
+    """What a learning agent tells its neighbours. All after `age` are running sums, to divide by `mass`."""
 
     kind: Any
     M: Any
     offset: Any
     scale: Any  # the recent peak of each channel of w; M is fit for disturbances up to twice this
-    age: Any  # not a sum: the rounds of learning behind M
+    digest: Any  # of the standing cost: enough to tell whether two agents have the same
+    dissent: Any  # near 1 if any two neighbours anywhere have lately had different costs
+    age: Any  # the rounds of learning behind M
     mass: Any
-    level: Any  # the cost of K alone
     pull: Any  # the cost of resting at the operating point
-    benefit: Any  # playing a share s of the policy costs level - 2 s benefit + s^2 effort
-    effort: Any
+    accounts: Any
     stiffness: Any  # the curvature along the steps taken, then its square
     input_curvature: Any
     channel_weight: Any  # the diagonal of S
@@ -97,8 +112,8 @@ class Sums(NamedTuple):
 
     kind: Any
     count: Any  # of probes
-    squares: Any  # of the states
-    products: Any  # [k, a] is the sum of probe[t - k, a] times (x[t + 1], x[t], u[t] + K x[t])
+    squares: Any  # of the states, then of their increments
+    products: Any  # [k, a] is the sum of instrument k of input a times (x[t + 1], x[t], u[t] + K x[t])
 
 
 class Model(NamedTuple):
@@ -150,10 +165,10 @@ class Row(Generic[Fields]):
     """A kind of row, from its fields' sizes."""
 
     def __init__(self, sizes: Fields) -> None:
-        ends = list(accumulate(sizes))
+        ends: list[int] = list(accumulate(sizes))
         self.starts: list[int] = [0, *ends[:-1]]
         self.width: int = ends[-1]
-        self.at: Fields = sizes._make(map(slice, self.starts, ends))
+        self.at: Fields = type(sizes)(*map(slice, self.starts, ends))
 
 
 class Layout:
@@ -164,20 +179,21 @@ class Layout:
         gains = H * pn + p
         self.memory = Row(
             Memory(
-                W=d * d, ref=d, constant=1, given=d, played=d, fit=1, probes=lags * p,
-                surrogate=d, free=n, steady=pn, trust=1, to_go=n * n, input_curvature=p * p, residual=2,
-                secant=1 + 4 * d, alone=n, wanted=p, wanted_effect=n, effect=n, energy=n, own_energy=n,
-                normal_energy=n, trip_energy=n, exposure=1, normal_exposure=1, caution=1, easing=1,
+                W=d * d, ref=d, constant=1, digest=1, given=d, played=d, fit=1, probes=lags * p, surrogate=d,
+                free=n, steady=pn, trust=1, past_offset=p, accounts=3, to_go=n * n, input_curvature=p * p,
+                residual=2, secant=1 + 4 * d, alone=n, wanted=p, wanted_effect=n, effect=n, energy=n,
+                own_energy=n, undelayed_energy=n, earlier_control=p, normal_energy=n, trip_energy=n,
+                exposure=1, recent_level=1, suspicion=1, convictions=1, caution=1, easing=1,
                 history=(H + 2) * (n + 1) * pn,
             )
         )  # fmt: skip
         self.message = Row(
             Message(
-                kind=1, M=H * pn, offset=p, scale=n, age=1, mass=1, level=1, pull=1, benefit=1, effort=1,
+                kind=1, M=H * pn, offset=p, scale=n, digest=1, dissent=1, age=1, mass=1, pull=1, accounts=3,
                 stiffness=2, input_curvature=p * p, channel_weight=n, lag_products=6 * n, doubt=n,
             )
         )  # fmt: skip
-        self.sums = Row(Sums(kind=1, count=1, squares=n, products=lags * p * (n + d)))
+        self.sums = Row(Sums(kind=1, count=1, squares=2 * n, products=lags * p * (n + d)))
         self.model = Row(
             Model(
                 step=d * n, step_size=d * n, F=n * n, F_transposed=n * n, K=pn, K_transposed=pn,
@@ -199,7 +215,9 @@ def probe_lags(unknown: UnknownDynamics | None, n: int) -> int:
     if unknown is None:
         return 0
     lags = (unknown.q or n) + 1
-    return lags if unknown.estimator == "moments" else max(lags, LEAST_INSTRUMENTS)
+    return (
+        lags if unknown.estimator == "moments" else LEAD + max(lags, LEAST_LAGS) + len(SLOW_POLES) * SLOW_LAGS
+    )
 
 
 def memory_needed(m: int, n: int, p: int, H: int | None, unknown: UnknownDynamics | None = None) -> int:

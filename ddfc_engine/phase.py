@@ -21,6 +21,7 @@ class Reason(IntEnum):
     OVERFLOW = 3
     WEAK_EXCITATION = 4
     NOT_STABILIZED = 5
+    INPUT_DELAY = 6
 
 
 EXPLANATIONS = {
@@ -28,6 +29,10 @@ EXPLANATIONS = {
     Reason.COST_ROSE: "the learned policy cost more than K alone would have; playing -Kx for a while",
     Reason.DISTURBANCE_GREW: (
         "the recovered disturbance grew, which model error can cause; playing -Kx for a while to find out"
+    ),
+    Reason.INPUT_DELAY: (
+        "the plant seems to apply each control a round late; playing -Kx for a while; "
+        "put the delay in the model, or report it through `applied`"
     ),
     Reason.OVERFLOW: "the learner overflowed and started afresh; check the scale of x and of the cost",
     Reason.WEAK_EXCITATION: (

@@ -59,6 +59,7 @@ class State:
         self.memory[agents, at.W] = table.W.reshape(len(table.W), -1)
         self.memory[agents, at.ref] = table.ref - origin
         self.memory[agents, at.constant] = table.constant[:, None]
+        self.memory[agents, at.digest] = table.digest()[:, None]
         self.status[agents, layout.PENALTY_ROWS] = count = table.rows.shape[1]
         if count:
             self.make_room_for_rows(count)
@@ -96,7 +97,9 @@ class State:
             if given is not None:
                 rows = given.reshape(len(given), -1)
                 self.messages[agents, slots, field] = rows if len(rows) == 1 else rows[agents]
-        self.memory[agents, self.layout.memory.at.trust] = 1
+        self.memory[agents, self.layout.memory.at.trust] = isinstance(spec.learner, Paper) or bool(
+            spec.policy
+        )
         self.status[agents, layout.MODE] = Phase.LEARNING
 
     def model_matrices(self, rows: Ints) -> tuple[Floats, Floats]:

@@ -1,13 +1,71 @@
-"""The default estimator: regress x[t + 1] on (x[t], u[t]), with past probes as instruments."""
+"""The default estimator: regress x[t + 1] on (x[t], u[t]), with past probes as instruments.
+
+Least squares is biased, because the state is correlated with a coloured disturbance. The probes are
+not. Two refinements follow the plain regression:
+
+- The sampling error along the lags has the disturbance's own spectrum, so it is fitted and whitened
+  away, which all but removes a periodic or a constant disturbance.
+- K is known to stabilize the plant. Poles that come out on or just outside the unit circle are drawn
+  in, if the data cannot tell the difference.
+"""
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
+from ddfc_engine.arrays import Floats
 from ddfc_engine.identification.responses import Estimate, Responses
+from ddfc_engine.layout import LEAD, SLOW_LAGS, SLOW_POLES
+from ddfc_engine.stability import spectral_radius
+
+_NOISE_ORDER = LEAD
+_SLOW_ROWS = len(SLOW_POLES) * SLOW_LAGS
+_REFINEMENTS = 3
+# How much larger the squared residual may become before a stable model counts as contradicted.
+_TOLERATED_MISFIT = 2.0
 
 
 def solve(responses: Responses) -> Estimate:
-    n = len(responses.size)
-    scale = np.r_[responses.size, responses.amplitude]
-    regressors = np.concatenate([responses.before, responses.push], axis=2) / scale
-    model = np.linalg.lstsq(regressors.reshape(-1, len(scale)), responses.after.reshape(-1, n))[0].T / scale
-    return model[:, :n], model[:, n:]
+    size, n = responses.size, len(responses.size)
+    targets = responses.after / size
+    regressors = np.concatenate([responses.before / size, responses.push / responses.amplitude], axis=2)
+    taps = np.ones(1)
+    model = _regress(targets, regressors, taps)
+    for _ in range(_REFINEMENTS):
+        taps = _whitening_taps((targets - regressors @ model.T)[:-_SLOW_ROWS])
+        model = _regress(targets, regressors, taps)
+
+    def misfit(candidate: Floats) -> Floats:
+        return (_filtered(targets - regressors @ candidate.T, taps) ** 2).sum(axis=0)
+
+    slowest = 1 - 1 / max(responses.count, 2.0)
+    if spectral_radius(model[:, :n]) > slowest:
+        stable = np.c_[_draw_poles_in(model[:, :n], slowest), model[:, n:]]
+        if misfit(stable).sum() <= _TOLERATED_MISFIT * misfit(model).sum():
+            model = stable
+    return size[:, None] * model[:, :n] / size, size[:, None] * model[:, n:] / responses.amplitude
+
+
+def _filtered(signal: Floats, taps: Floats) -> Floats:
+    """Filter along the lags, which the first axis holds, and stack lags and inputs as rows."""
+    runs = [signal[:-_SLOW_ROWS], *np.split(signal[-_SLOW_ROWS:], len(SLOW_POLES))]
+    filtered = [sliding_window_view(run, len(taps), axis=0) @ taps for run in runs]
+    return np.concatenate(filtered).reshape(-1, signal.shape[2])
+
+
+def _regress(targets: Floats, regressors: Floats, taps: Floats) -> Floats:
+    solution = np.linalg.lstsq(_filtered(regressors, taps), _filtered(targets, taps), rcond=1e-10)[0]
+    return np.asarray(solution.T, np.float64)
+
+
+def _whitening_taps(residual: Floats) -> Floats:
+    """One autoregression along the lags, fitted to all channels of the residual alike."""
+    spread = np.sqrt((residual**2).mean(axis=(0, 1)))
+    levelled = residual / np.where(spread > 0, spread, 1.0)
+    windows = sliding_window_view(levelled, _NOISE_ORDER + 1, axis=0).reshape(-1, _NOISE_ORDER + 1)
+    return np.r_[1.0, -np.linalg.lstsq(windows[:, 1:], windows[:, 0], rcond=1e-3)[0]]
+
+
+def _draw_poles_in(F: Floats, radius: float) -> Floats:
+    poles, modes = np.linalg.eig(F)
+    excess = poles * (1 - radius / np.maximum(abs(poles), radius))
+    return F - (modes * excess @ np.linalg.inv(modes)).real

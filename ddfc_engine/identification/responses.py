@@ -7,18 +7,21 @@ from typing import Self
 import numpy as np
 
 from ddfc_engine.arrays import Floats
-from ddfc_engine.layout import Layout
-from ddfc_engine.spec import Spec
+from ddfc_engine.dynamics import UnknownDynamics
+from ddfc_engine.layout import LEAD, Layout
 
 Estimate = tuple[Floats, Floats]  # the closed loop F = A - B K, and B
 
-# The probes must explain this many times what chance would, in the direction that they move most.
-_LEAST_SIGNAL_TO_NOISE = 3.0
+_LEAST_THROUGH = 0.1
+_LEAST_SIGNAL_TO_NOISE = 3.5
+_LEAST_SHARE = 0.05
 
 
 @dataclass(frozen=True, eq=False)
 class Responses:
-    """Means over t of a signal times the sign of input a's probe at t - k, indexed [k, a, entry].
+    """Means over t of a signal times instrument k of input a, indexed [k, a, entry].
+
+    Instrument `now` + j is the sign of the probe at t - j; layout.py lists the default estimator's others.
 
     The probes are independent of the disturbance, so after = F before + B push, but for sampling noise.
     """
@@ -27,19 +30,22 @@ class Responses:
     before: Floats  # x[t]
     push: Floats  # u[t] + K x[t], which is the probe as far as the bounds let it through
     size: Floats  # each state's root mean square
+    increment: Floats  # that of x[t + 1] - x[t]
     amplitude: Floats
     count: float
+    now: int
 
     @classmethod
-    def from_sums(cls, row: Floats, layout: Layout, spec: Spec) -> Self:
-        at, n = layout.sums.at, spec.n
+    def from_sums(cls, row: Floats, layout: Layout, unknown: UnknownDynamics) -> Self:
+        at, amplitude = layout.sums.at, np.asarray(unknown.amplitude)
+        n, p = len(row[at.squares]) // 2, len(amplitude)
         count = max(row[at.count].item(), 1e-300)
         with np.errstate(all="ignore"):
-            means = row[at.products].reshape(-1, spec.p, 2 * n + spec.p) / count
-            size = np.sqrt(row[at.squares] / count)
-        amplitude = np.asarray(getattr(spec.dynamics, "amplitude", 1.0))
+            means = row[at.products].reshape(-1, p, 2 * n + p) / count
+            size, increment = np.split(np.sqrt(np.where(row[at.squares] > 0, row[at.squares] / count, 1)), 2)
         after, before, push = np.split(means, [n, 2 * n], axis=2)
-        return cls(after, before, push, np.where(size > 0, size, 1.0), amplitude, count)
+        now = 0 if unknown.estimator == "moments" else LEAD
+        return cls(after, before, push, size, increment, amplitude, count, now)
 
     def estimate(self, solve: Callable[[Self], Estimate]) -> Estimate | None:
         """None where the sums determine no model at all."""
@@ -60,9 +66,12 @@ class Responses:
         whole = ((self.after / self.size) ** 2).sum()
         return float(1 - ((self.residual(F, B) / self.size) ** 2).sum() / whole) if whole > 0 else 0.0
 
-    def excited(self, F: Floats, B: Floats, by_moments: bool) -> bool:
-        """Whether the probes got through, and their effect stands out from what is left unexplained."""
-        got_through = np.diagonal(self.push[0]) / self.amplitude
-        noise = np.sqrt((self.residual(F, B) ** 2).mean(axis=(0, 1)))
-        effect = abs(B * self.amplitude * got_through).max(axis=1)
-        return bool((effect > _LEAST_SIGNAL_TO_NOISE * noise).any())
+    def excited(self, F: Floats, B: Floats) -> bool:
+        """Whether probes get through the bounds, and move a state by more than noise and a trifle."""
+        through = abs(np.diagonal(self.push[self.now])) / self.amplitude
+        effect = abs(B * self.amplitude * through)[:, through > _LEAST_THROUGH].max(axis=1, initial=0)
+        # A poor F inflates the residual, but sampling noise cannot exceed that of a plain mean.
+        unexplained = np.sqrt((self.residual(F, B) ** 2).mean(axis=(0, 1)))
+        noise = np.minimum(unexplained, self.size / np.sqrt(self.count))
+        motion = np.minimum(self.size, self.increment)
+        return bool(((effect > _LEAST_SIGNAL_TO_NOISE * noise) & (effect > _LEAST_SHARE * motion)).any())

@@ -26,14 +26,14 @@ def conclude(state: "State", agents: Ints) -> None:
     by_moments, K = state.unknown.estimator == "moments", state.spec.K
     for agent in agents[state.status[agents, layout.MODE] == layout.DUE]:
         status, one = state.status[agent], np.array([agent])
-        responses = Responses.from_sums(state.said(one, slice(None))[0], state.layout, state.spec)
+        responses = Responses.from_sums(state.said(one, slice(None))[0], state.layout, state.unknown)
         estimate = responses.estimate(moments.solve if by_moments else instruments.solve)
         reason = Reason.WEAK_EXCITATION
         if estimate is not None:
             F, B = estimate
             state.set_model(agent, F + B @ K, B)
             state.memory[agent, state.layout.memory.at.fit] = responses.fit(F, B)
-            if responses.excited(F, B, by_moments):
+            if responses.excited(F, B):
                 reason = Reason.NONE if spectral_radius(F) < 1 - _STABILITY_MARGIN else Reason.NOT_STABILIZED
         status[layout.ATTEMPTS] += 1
         status[layout.REASON] = reason

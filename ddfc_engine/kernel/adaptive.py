@@ -15,23 +15,26 @@ from ddfc_engine.kernel.gossip import HEADROOM
 from ddfc_engine.kernel.history import close_loop, older, respond, ring
 from ddfc_engine.kernel.lanes import WIDTH, Pointer, compiled, load, store, total, zeros
 from ddfc_engine.kernel.linalg import add, dot, invert, quadratic_form, times, weighted_rows
-from ddfc_engine.layout import HAS_GIVEN, PENALTY_ROWS, Message
+from ddfc_engine.layout import HAS_GIVEN, LEVEL, PENALTY_ROWS, Message
 
 # A step removes this share of the error, over all gains together. It falls with age, never to zero.
-FIRST_STEP = 0.05
+FIRST_STEP = 0.08
 LAST_STEP = 0.015
-STEP_DECAY_ROUNDS = 1000
+STEP_DECAY_ROUNDS = 700
 # The most that one unusual window, and one unusually stiff cost, can make of that share.
-WINDOW_CAP = 0.1
+WINDOW_CAP = 0.15
 COST_CAP = 0.5
 # The stiffest agents' steps must fit under COST_CAP, or their costs would count for less.
-STIFFEST_SHARE = 0.2
+STIFFEST_STEP = 0.3
 OUTLIER = 10.0
 # Each channel is taken to hold this much white noise, which bounds the whitening.
-WHITE_SHARE = 0.02
+WHITE_SHARE = 0.03
 # A channel counts as at least this large, relative to its peak and to the model's terms.
 LEAST_OF_PEAK = 0.03
 MODEL_ERROR = 1e-3
+# While the offset moves, w may be mere echo of it, which is nothing to fit gains to.
+INPUT_ERROR = 1.0
+OFFSET_FORGETTING = 1 / 100
 PEAK_FORGETTING = FORGETTING / 4
 INPUT_RIDGE = 1e-4
 # A cost that is not quadratic may gain from an offset even where resting costs nothing.
@@ -45,6 +48,10 @@ def observe_window(agent: Agent, message: Message) -> None:
     windows = history + n * p * n
     for i in range(n + p):
         scratch.a[i] = MODEL_ERROR * abs(agent.memory.surrogate[i])
+    for a in range(p):
+        move = message.offset[a] - agent.memory.past_offset[a]
+        scratch.a[n + a] += INPUT_ERROR * abs(move)
+        agent.memory.past_offset[a] += OFFSET_FORGETTING * move
     for j in range(0, n, WIDTH):
         left = n - j
         w0 = load(windows + (head + j), left)
@@ -122,7 +129,8 @@ def descend(agent: Agent, message: Message, W: Pointer) -> None:
     pn, mass, gains = p * n, message.mass[0], H * p * n + p
     _fit_filters(agent, message)
     # The offset is one more regressor, as loud as the set-point's share of the cost.
-    share = min(1.0, message.pull[0] / message.level[0]) if message.level[0] > 0 else 0.0
+    level = message.accounts[LEVEL]
+    share = min(1.0, message.pull[0] / level) if level > 0 else 0.0
     if agent.status[PENALTY_ROWS] or agent.status[HAS_GIVEN]:
         share = max(share, LEAST_OFFSET_SHARE)
     offset_weight = share * H / 2
@@ -152,10 +160,11 @@ def descend(agent: Agent, message: Message, W: Pointer) -> None:
     sums[0] += FORGETTING * (sample - sums[0])
     sums[1] += FORGETTING * (sample * sample - sums[1])
     if stiffness > 0 and sums[0] > 0:
-        usual = max(sums[0] / mass, STIFFEST_SHARE * sums[1] / sums[0])
         step = max(FIRST_STEP / math.sqrt(1 + message.age[0] / STEP_DECAY_ROUNDS), LAST_STEP)
-        step /= max(usual, step * leverage / WINDOW_CAP, step * stiffness / COST_CAP)
+        step = min(step * mass / sums[0], STIFFEST_STEP * sums[0] / sums[1])
+        step = min(step, WINDOW_CAP / leverage, COST_CAP / stiffness)
         add(message.M, message.M, -step, scratch.direction, gains)
+    if leverage > 0:
         message.age[0] += 1
 
 

@@ -3,12 +3,15 @@
 from ddfc_engine.kernel.agent import Agent, Inbox
 from ddfc_engine.kernel.lanes import Pointer, compiled, inlined
 from ddfc_engine.kernel.linalg import add, clear, scale
-from ddfc_engine.layout import FROZEN_POLICY, POLICY, Message
+from ddfc_engine.layout import FROZEN_POLICY, HAS_GIVEN, POLICY, Message
 
 # Gains are fit for disturbances up to this many times the peak that they were learned on.
 HEADROOM = 2.0
 
-_M, _OFFSET, _SCALE, _AGE = map(Message._fields.index, ("M", "offset", "scale", "age"))
+# Dissent fades at this rate, which lets it travel some seven hundred edges.
+_DISSENT_FORGETTING = 1e-3
+
+_M, _OFFSET, _SCALE, _DIGEST, _AGE = map(Message._fields.index, ("M", "offset", "scale", "digest", "age"))
 
 
 @inlined
@@ -31,6 +34,17 @@ def average(inbox: Inbox, out: Pointer, start: int, stop: int, kind: int, other_
             add(out + start, out + start, inbox.weights[edge], theirs, stop - start)
 
 
+@inlined
+def _compare_costs(agent: Agent, inbox: Inbox, out: Pointer, digest: int) -> None:
+    dissent = inbox.own[digest + 1]
+    for edge in range(inbox.edges):
+        if _carries(inbox, edge, POLICY, FROZEN_POLICY):
+            theirs = inbox.messages + (inbox.sources[edge] + digest)
+            differ = theirs[0] != inbox.own[digest] or agent.status[HAS_GIVEN] != 0
+            dissent = max(dissent, theirs[1], 1.0 * differ)
+    out[digest], out[digest + 1] = agent.memory.digest[0], dissent * (1 - _DISSENT_FORGETTING)
+
+
 @compiled
 def average_policies(agent: Agent, inbox: Inbox, out: Pointer, frozen: bool, rescale: bool) -> None:
     """Average everything in a Message. With `rescale`, gains learned on far smaller disturbances shrink."""
@@ -38,8 +52,9 @@ def average_policies(agent: Agent, inbox: Inbox, out: Pointer, frozen: bool, res
     gains, offset, peaks, sums = starts[_M], starts[_OFFSET], starts[_SCALE], starts[_AGE]
     if agent.plan.adaptive or agent.plan.guard:
         average(inbox, out, sums, width, POLICY, FROZEN_POLICY)
+        _compare_costs(agent, inbox, out, starts[_DIGEST])
     if frozen:
-        scale(out, 1.0, inbox.own, sums)
+        scale(out, 1.0, inbox.own, starts[_DIGEST])
         return
     average(inbox, out, gains, peaks, POLICY, POLICY)
     if not agent.plan.adaptive:

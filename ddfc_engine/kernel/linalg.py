@@ -79,7 +79,7 @@ def quadratic_form(matrix: Pointer, x: Pointer, size: int) -> float:
 
 @compiled
 def invert(matrix: Pointer, size: int) -> None:
-    """Gauss-Jordan in place, for a positive semidefinite matrix. A zero pivot leaves a zero row and column."""
+    """Gauss-Jordan in place, for a semidefinite matrix. A zero pivot leaves a zero row and column."""
     for k in range(size):
         pivot = matrix[k * size + k]
         inverse = 1 / pivot if pivot > 1e-300 else 0.0

@@ -1,12 +1,14 @@
 """The rounds before learning, when the dynamics are unknown: probe, then average the sums."""
 
+import math
+
 import numpy as np
 
 from ddfc_engine.kernel.agent import Agent, Inbox
 from ddfc_engine.kernel.gossip import average
 from ddfc_engine.kernel.lanes import Pointer, carver, compiled, inlined
 from ddfc_engine.kernel.linalg import add, add_times, clear, scale
-from ddfc_engine.layout import AGE, DUE, MODE, NOTHING, ROUND, SUMS, Sums
+from ddfc_engine.layout import AGE, DUE, LEAD, MODE, NOTHING, ROUND, SLOW_LAGS, SLOW_POLES, SUMS, Sums
 from ddfc_engine.phase import Phase
 
 _carve_sums = carver(Sums)
@@ -21,6 +23,36 @@ def _scramble(key: np.uint64, counter: int) -> np.uint64:
     return z ^ (z >> np.uint64(31))
 
 
+@inlined
+def _sign(agent: Agent, index: int, ahead: int, channel: int) -> float:
+    """The sign of the probe that is that many rounds ahead; 0 once the probing is over."""
+    plan, age = agent.plan, agent.status[AGE] + ahead
+    # The default estimator's second half undoes the first, which puts a slow mode back where it was.
+    half = plan.collect // 2
+    undoing = not plan.moments and half < age <= 2 * half
+    key = _scramble(_scramble(_scramble(plan.seed, 0), index), agent.status[ROUND] + ahead - undoing * half)
+    positive = bool(_scramble(key, channel) >> np.uint64(63)) != undoing
+    return (1.0 if positive else -1.0) * (age <= plan.collect)
+
+
+@inlined
+def _advance_instruments(agent: Agent, index: int) -> None:
+    plan, probes, p = agent.plan, agent.memory.probes, agent.plan.p
+    for i in range(plan.lags * p - 1, p - 1, -1):
+        probes[i] = probes[i - p]
+    for a in range(p):
+        if plan.moments:
+            # The paper's mean leaves out the probes whose effect at the last lag is never seen.
+            probes[a] = _sign(agent, index, 0, a) * (agent.status[AGE] <= plan.collect - plan.lags)
+            continue
+        for lag in range(LEAD + 1):
+            probes[lag * p + a] = _sign(agent, index, LEAD - lag, a)
+        slow = probes + ((plan.lags - len(SLOW_POLES) * SLOW_LAGS) * p + a)
+        for pole in SLOW_POLES:
+            slow[0] = pole * slow[p] + math.sqrt(1 - pole * pole) * probes[a]
+            slow = slow + SLOW_LAGS * p
+
+
 @compiled
 def probe(agent: Agent, index: int, inbox: Inbox, out: Pointer, follows: bool, control: Pointer) -> None:
     """Add the last round to the sums, and put this round's probe in `control`."""
@@ -32,21 +64,17 @@ def probe(agent: Agent, index: int, inbox: Inbox, out: Pointer, follows: bool, c
         for j in range(n):
             z[j], z[n + j] = x[j], played[j]
             sums.squares[j] += x[j] * x[j]
+            sums.squares[n + j] += (x[j] - played[j]) ** 2
         add_times(z + 2 * n, played + n, 1.0, played, agent.model.K_transposed, n, p)
         for i in range(plan.lags * p):
             add(sums.products + i * width, sums.products + i * width, probes[i], z, width)
-        sums.count[0] += abs(probes[0])
+        sums.count[0] += abs(probes[0]) if plan.moments else 1.0
     else:
         clear(probes, plan.lags * p)
-    for i in range(plan.lags * p - 1, p - 1, -1):
-        probes[i] = probes[i - p]
     status[AGE] += 1
-    # The paper's mean leaves out the probes whose effect at the last lag is never seen.
-    counted = not plan.moments or status[AGE] <= plan.collect - plan.lags
-    key = _scramble(_scramble(_scramble(plan.seed, 0), index), status[ROUND])
+    _advance_instruments(agent, index)
     for a in range(p):
-        sign = 1.0 if _scramble(key, a) >> np.uint64(63) else -1.0
-        control[a], probes[a] = sign * agent.model.amplitude[a], sign * counted
+        control[a] = _sign(agent, index, 0, a) * agent.model.amplitude[a]
     sums.kind[0] = NOTHING
     if status[AGE] == plan.collect:
         sums.kind[0], status[AGE] = SUMS, 0

@@ -104,7 +104,7 @@ def _learn(agent: Agent, inbox: Inbox, out: Pointer, follows: bool, late: bool) 
             else:
                 paper.descend(agent, message)
         if plan.guard:
-            guard.measure_own_part(agent, message)
+            guard.measure_recent(agent, message)
             guard.judge(agent, message)
         history.push_disturbance(agent)
     status[AGE] += 1
@@ -135,7 +135,7 @@ def _start_afresh(agent: Agent, out: Pointer) -> None:
     """Forget all that was learned, so that no overflow reaches the plant or the neighbours."""
     _, _, ring_size = history.ring(agent)
     clear(agent.memory.surrogate, distance(agent.memory.surrogate, agent.memory.history) + ring_size)
-    agent.memory.trust[0] = 1.0
+    agent.memory.trust[0] = not agent.plan.adaptive
     clear(out, agent.plan.message_width)
     agent.status[TRIPS] += 1
     agent.status[REASON], agent.status[HOLD], agent.status[AGE] = Reason.OVERFLOW.value, 0, 1
