@@ -11,6 +11,7 @@ from ddfc_engine.hindsight.comparator import Comparator, replayed
 from ddfc_engine.hindsight.problem import Problem
 from ddfc_engine.hindsight.rollout import propagate
 from ddfc_engine.hindsight.run import Run
+from ddfc_engine.hindsight.threads import one_blas_thread
 from ddfc_engine.hindsight.whitening import gram_of, whitener
 
 MAX_ITERATIONS = 200
@@ -18,6 +19,7 @@ MAX_ITERATIONS = 200
 TOLERANCE = 1e-9
 
 
+@one_blas_thread()
 def best_fixed_policy(run: Run, *, offset: bool = False, agents: Sequence[int] | None = None) -> Comparator:
     """The one M, on top of the spec's K and with its H, that minimizes the agents' mean network cost.
 

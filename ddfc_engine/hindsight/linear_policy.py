@@ -11,14 +11,17 @@ from ddfc_engine.errors import InputError
 from ddfc_engine.hindsight.comparator import Comparator, replayed
 from ddfc_engine.hindsight.problem import Problem
 from ddfc_engine.hindsight.run import Run
+from ddfc_engine.hindsight.threads import one_blas_thread
 from ddfc_engine.hindsight.whitening import gram_of, whitener
 
-# Every start gets one descent, and the leader more, each in coordinates fitted to where it then stands.
+# Every start gets one descent on a few agents' disturbances. The best then gets more, on those of all.
+SCOUTED_RECORDS = 2
 ITERATIONS = 12
 MAX_DESCENTS = 8
-TOLERANCE = 1e-5
+TOLERANCE = 1e-4
 
 
+@one_blas_thread()
 def best_linear_policy(run: Run, *, starts: int = 4, agents: Sequence[int] | None = None) -> Comparator:
     """The best stabilizing gain that a descent finds for the agents' mean network cost.
 
@@ -28,8 +31,10 @@ def best_linear_policy(run: Run, *, starts: int = 4, agents: Sequence[int] | Non
     """
     if starts < 1:
         raise InputError("starts", f"expected at least 1, found {starts}")
-    search = _Search(Problem(run, agents))
-    total, K = min((search.descend(K) for K in islice(search.starts(), starts)), key=lambda found: found[0])
+    problem = Problem(run, agents)
+    search, scout = _Search(problem), _Search(Problem(run, problem.agents[:SCOUTED_RECORDS].tolist()))
+    found = [problem.K, *(scout.descend(K)[1] for K in islice(search.starts(), starts))]
+    total, K = min(((problem.total(problem.play(K)), K) for K in found), key=lambda pair: pair[0])
     for _ in range(MAX_DESCENTS):
         before, (total, K) = total, search.descend(K)
         if total >= before * (1 - TOLERANCE):
@@ -91,7 +96,7 @@ class _Search:
             gradient = -(pushes.swapaxes(1, 2) @ z[..., :n]).sum(axis=0)
             return np.log(value / scale + 1e-300), (left.T @ gradient @ right).ravel() / (value or scale)
 
-        options = {"maxiter": ITERATIONS, "maxfun": 2 * ITERATIONS, "ftol": TOLERANCE / 10, "gtol": 1e-6}
+        options = {"maxiter": ITERATIONS, "maxfun": 2 * ITERATIONS, "ftol": TOLERANCE / 100, "gtol": 1e-6}
         origin = np.zeros(left.shape[1] * right.shape[1])
         optimize.minimize(objective, origin, jac=True, method="L-BFGS-B", options=options)
         return total, best

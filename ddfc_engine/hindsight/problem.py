@@ -17,12 +17,12 @@ class Problem:
         if agents is not None and (not len(agents) or any(i not in range(m) for i in agents)):
             raise InputError("agents", f"expected some of the indices 0 to {m - 1}, found {list(agents)}")
         twins = run.twins if agents is None else run.twins[list(agents)]
-        distinct, self.record_of, counts = np.unique(twins, return_inverse=True, return_counts=True)
+        self.agents, self.record_of, counts = np.unique(twins, return_inverse=True, return_counts=True)
         self.share = counts / counts.sum()
         self.A, self.B, self.K = run.plant.A, run.plant.B, run.spec.K
         self.cost = run.cost
-        self.start = run.x[0, distinct] - run.spec.x0
-        self.w = np.ascontiguousarray(run.w[:, distinct].swapaxes(0, 1))
+        self.start = run.x[0, self.agents] - run.spec.x0
+        self.w = np.ascontiguousarray(run.w[:, self.agents].swapaxes(0, 1))
 
     def play(self, K: np.ndarray, feedforward: np.ndarray | None = None) -> np.ndarray:
         """The trajectories z = (x, u) under u = -K x + feedforward."""
