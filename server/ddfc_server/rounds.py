@@ -26,6 +26,8 @@ _INLINE_BYTES = 512 * 1024
 _INLINE_BYTES_ALONE = 32 * 2**20
 # Bounds the time that replaying the journal takes after a crash.
 _MOST_UNSAVED_SECONDS = 1.0
+# Gossip has a whole period to arrive. If that is long, it waits until the reply has had the cores.
+_GOSSIP_DELAY, _LONG_PERIOD = 0.001, 0.004
 _IDENTIFYING = (Phase.PROBING, Phase.EXCHANGING)
 
 
@@ -38,6 +40,8 @@ class Link:
     ended: asyncio.Future[Refusal]
     size: int  # the bytes of its agents' state
     identifying: bool
+    last_round_at: float = 0.0
+    unsent_gossip: asyncio.Handle | None = None
 
 
 class Rounds:
@@ -106,6 +110,8 @@ class Rounds:
     def step_at_once(self, link: Link, step: pb.Step, request: bytes) -> bytes | None:
         """`step`, for the usual round: light, and with nothing to wait for. None if this is not one."""
         state, seat = self.state, link.seat
+        if link.unsent_gossip:
+            self._gossip(link)
         if (
             link.size > (_INLINE_BYTES if len(self._replica.links) > 1 else _INLINE_BYTES_ALONE)
             or link.identifying
@@ -123,12 +129,13 @@ class Rounds:
         try:
             late = self._play(link, step, request)
         finally:
-            self._announce(seat, late)
+            self._announce(link, late)
         return seat.response
 
     async def step(self, link: Link, step: pb.Step, request: bytes) -> bytes:
         """The serialized answer to `step`, which came as `request`."""
         state, seat, deadline = self.state, link.seat, None
+        self._gossip(link)
         heavy = link.identifying or max(link.size, len(request)) > _INLINE_BYTES
         if step.HasField("cost"):
             size = cost_bytes(step.cost, state.spec.m, state.spec.n, state.spec.p)
@@ -157,7 +164,7 @@ class Rounds:
                             late = self._play(link, step, request)
                     finally:
                         # Also if this stream was cancelled meanwhile: the round was played.
-                        self._announce(seat, late)
+                        self._announce(link, late)
                     return seat.response
             deadline = deadline or time.monotonic() + self._timeout
             await self._hear_from(awaited, deadline)
@@ -186,20 +193,28 @@ class Rounds:
         self._unsaved_seconds += time.perf_counter() - started
         return late
 
-    def _announce(self, seat: Seat, late: list[int]) -> None:
+    def _announce(self, link: Link, late: list[int]) -> None:
         if self.broken:
             self.checkpoint_due.set()
             return
         if self.relay.borders:
-            # Gossip has a whole period to arrive, so the reply goes first.
-            asyncio.get_running_loop().call_soon(self.relay.publish, seat)
+            before, link.last_round_at = link.last_round_at, time.monotonic()
+            delay = _GOSSIP_DELAY if link.last_round_at - before > _LONG_PERIOD else 0
+            link.unsent_gossip = asyncio.get_running_loop().call_later(delay, self._gossip, link)
         if self._waiters:
-            self._wake(seat.agents.tolist() + late)
+            self._wake(link.seat.agents.tolist() + late)
         if late:
             metrics.LATE_NEIGHBOURS.inc(len(late))
         is_long = self.journal.is_long or self._unsaved_seconds > _MOST_UNSAVED_SECONDS
         if is_long and time.monotonic() > self.no_checkpoint_before:
             self.checkpoint_due.set()
+
+    def _gossip(self, link: Link) -> None:
+        """Send the last round's messages if they are unsent. It must precede the link's next step."""
+        if link.unsent_gossip:
+            link.unsent_gossip.cancel()
+            link.unsent_gossip = None
+            self.relay.publish(link.seat)
 
     def count_guard_trips(self) -> None:
         """Bring the metric up to date. Doing so every round would cost more than it is worth."""
