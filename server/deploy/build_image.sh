@@ -32,8 +32,10 @@ if [ ! -d "$rootfs" ]; then
 fi
 
 version=$(chroot "$rootfs" /usr/bin/python3 -c 'import sys; print("%d.%d" % sys.version_info[:2])')
-"$python" -m pip download --quiet --dest "$work/wheels" --only-binary :all: --python-version "$version" \
-    hatchling "$repo"
+# First make wheels of what is published only as source; then fetch those for the base's Python, if it differs.
+"$python" -m pip wheel --quiet --wheel-dir "$work/wheels" "$repo"
+"$python" -m pip download --quiet --dest "$work/wheels" --find-links "$work/wheels" \
+    --only-binary :all: --python-version "$version" hatchling "$repo"
 
 "${buildah[@]}" rm --all >/dev/null
 "${buildah[@]}" rmi --all --force >/dev/null
