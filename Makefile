@@ -1,24 +1,56 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+# The folder with the plant suite: plants/*.json and records/*.csv.
+DATA ?= ../shared
 
-.PHONY: demo test lint
+.PHONY: demo test lint protos wheel-check node-check bench bench-control container
 
 demo: $(VENV)/.has-base
 	$(BIN)/ddfc demo
 
+# The kernel is compiled first, or each of the two workers would do it.
 test: $(VENV)/.has-test
-	$(BIN)/pytest -q -n 2
+	$(BIN)/python -c 'import ddfc_engine; ddfc_engine.warm_up()'
+	$(BIN)/pytest -q -n 2 --dist worksteal
 
 lint: $(VENV)/.has-test $(VENV)/.has-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/buf lint protos
+	$(BIN)/python protos/generate.py --check
+	$(BIN)/hadolint Dockerfile
+
+protos: $(VENV)/.has-lint
+	$(BIN)/python protos/generate.py
+
+wheel-check: $(VENV)/.has-lint
+	PYTHON=$(abspath $(BIN)/python) .ci/check-wheel
+
+node-check: $(VENV)/.has-base
+	cd examples/node && npm install --silent --no-audit --no-fund
+	$(BIN)/python examples/node/check.py
+
+# Each prints its figures beside their targets. A miss fails the target, after all have run.
+bench: $(VENV)/.has-bench
+	@missed=0; for name in engine service cluster; do \
+		$(BIN)/python -m benchmarks.$$name || missed=1; done; exit $$missed
+
+bench-control: $(VENV)/.has-base
+	@missed=0; for name in control identification; do \
+		$(BIN)/python -m benchmarks.$$name --data $(DATA) || missed=1; done; exit $$missed
+
+# Needs root, buildah and debootstrap.
+container: $(VENV)/.has-test
+	PYTHON=$(abspath $(BIN)/python) server/deploy/build_image.sh
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 # One stamp for each extra, so that the demo does not wait for the test tools.
 $(VENV)/.has-%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable '.$(if $(filter base,$*),,[$*])'
+	@echo 'Installing ddfc ($*) into $(VENV)'
+	@$(BIN)/python -m pip install --quiet --disable-pip-version-check --no-compile \
+		--editable '.$(if $(filter base,$*),,[$*])'
 	@touch $@

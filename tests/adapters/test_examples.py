@@ -37,3 +37,9 @@ def test_rigs_in_separate_processes_account_for_every_period_and_learn(server):
     with blocking.connect(server.address) as client:
         session = client.session(re.search(r"session (\S+)", output)[1])
         assert session.export_policy().M.any(axis=(1, 2, 3)).all()
+
+
+def test_unknown_dynamics_are_identified_and_then_controlled(server):
+    output = output_of("unknown_dynamics.py", server)
+    assert re.findall(r"round \d+: (\w+)", output) == ["probing", "exchanging", "learning"]
+    assert ratio(output) < 0.3
