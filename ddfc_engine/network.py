@@ -1,6 +1,7 @@
 """A network of agents, stepped in process."""
 
-from collections.abc import Iterable, Mapping
+import functools
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -22,7 +23,7 @@ from ddfc_engine.state import State
 from ddfc_engine.stepper import Stepper, usable_cores
 
 _FLOAT = np.dtype(np.float64)
-_AS_SENT = np.empty((0, 0))
+_AS_SENT, _UNWANTED = np.empty((0, 0)), np.empty(0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,11 +95,32 @@ class Network:
         if revealing:
             self._reveal(indices, cost)
         u = np.empty((count, self._p))
-        if outcome := self._stepper.step(indices, x, applied, u, gap):
-            if outcome == BAD_STATE:
-                self.spec.states(x, count)  # raises, and says what is wrong
-            verdict.conclude(self._state, indices)
+        if outcome := self._stepper.step(indices, x, applied, u, _UNWANTED, gap):
+            self._follow_up(outcome, indices, x)
         return u
+
+    def packed_step(self, agents: Agents) -> Callable[[bytes], tuple[bytes, bytes, bytes]]:
+        """`step(x, agents=agents)` as a function from the bytes of x to those of u, y and v.
+
+        A server sleeps between rounds and wakes with cold caches, where each NumPy call costs more than
+        a small agent's whole round. This makes none.
+        """
+        indices, n, p = self.group(agents).indices, self._n, self._p
+        x, u, surrogates = (np.empty((len(indices), size)) for size in (n, p, n + p))
+        x_bytes, u_bytes, both = (array.data.cast("B") for array in (x, u, surrogates))
+        y_bytes, v_bytes = both[: x.nbytes], both[x.nbytes :]
+        play = functools.partial(self._stepper.step, indices, x, _AS_SENT, u, surrogates.ravel(), False)
+
+        def step(packed_x: bytes) -> tuple[bytes, bytes, bytes]:
+            x_bytes[:] = packed_x
+            if self._custom.any:
+                self.spec.states(x, len(indices))
+                self._reveal(indices, None)
+            if outcome := play():
+                self._follow_up(outcome, indices, x)
+            return u_bytes.tobytes(), y_bytes.tobytes(), v_bytes.tobytes()
+
+        return step
 
     def group(self, agents: Agents) -> Group:
         """Check `agents` once, for use in many calls."""
@@ -221,6 +243,11 @@ class Network:
         snapshots.restore(self._state, snapshot)
         self._custom.replace(snapshot["agents"], None)
         self._stepper.rebind()
+
+    def _follow_up(self, outcome: int, indices: Ints, x: Floats) -> None:
+        if outcome == BAD_STATE:
+            self.spec.states(x, len(indices))  # raises, and says what is wrong
+        verdict.conclude(self._state, indices)
 
     def _reveal(self, indices: Ints, cost: Cost | None) -> None:
         state, room = self._state, self._state.penalties

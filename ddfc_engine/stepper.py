@@ -42,15 +42,19 @@ class Stepper:
     def rebind(self) -> None:
         """Call after one of the state's arrays has been replaced."""
         s = self._state
-        self._arrays = (s.plan, s.memory, s.status, s.messages, s.clocks, s.models, s.penalties, *self._graph)
-        self._run = functools.partial(self._kernel, *self._arrays)
+        arrays = (s.plan, s.memory, s.status, s.messages, s.clocks, s.models, s.penalties, *self._graph)
+        self._run = functools.partial(self._kernel, *arrays)
 
-    def step(self, agents: Ints, x: Floats, applied: Floats, u: Floats, dropped: bool) -> int:
+    def step(
+        self, agents: Ints, x: Floats, applied: Floats, u: Floats, surrogates: Floats, dropped: bool
+    ) -> int:
         """Returns what the kernel does. The arrays must be C-contiguous: nothing checks them again."""
         count, run, scratch = len(agents), self._run, self._scratch
         if len(scratch) == 1 or count < 2 * self._agents_per_thread:
-            return run(scratch[0], agents, x, applied, u, dropped, 0, count, BEGIN | PLAY | FINISH)
-        inputs = (agents, x, applied, u, dropped)
+            return run(
+                scratch[0], agents, x, applied, u, surrogates, dropped, 0, count, BEGIN | PLAY | FINISH
+            )
+        inputs = (agents, x, applied, u, surrogates, dropped)
         if run(scratch[0], *inputs, 0, 0, BEGIN) == BAD_STATE:
             return BAD_STATE
         threads = min(len(scratch), count // self._agents_per_thread)

@@ -16,7 +16,8 @@ from ddfc_engine import cost_table, layout, phase
 from ddfc_engine.kernel import adaptive, agent, cost, gossip, guard, history, lanes, linalg, paper, probing
 from ddfc_engine.kernel import round as one_round
 from ddfc_engine.kernel.agent import PLAN, Agent, Inbox
-from ddfc_engine.kernel.lanes import carver, inlined, pointer
+from ddfc_engine.kernel.lanes import carver, inlined, pointer, release_gil, take_gil
+from ddfc_engine.kernel.linalg import add
 from ddfc_engine.kernel.round import play
 from ddfc_engine.layout import DUE, MODE, Memory, Model, Scratch
 
@@ -25,6 +26,8 @@ BEGIN, PLAY, FINISH = 1, 2, 4
 BAD_STATE = -1
 # Columns of `clocks`: the stamps of an agent's two slots, and the stamp to come if it is now stepping.
 NEXT_STAMP = 2
+# A few microseconds of work. Getting the GIL back from another thread would take longer.
+_FLOATS_UNDER_GIL = 10_000
 
 _carve_memory, _carve_model, _carve_scratch = carver(Memory), carver(Model), carver(Scratch)
 
@@ -67,7 +70,7 @@ def entry_point() -> Callable[..., int]:
 
     def step(  # type: ignore[no-untyped-def]
         plans, memory, status, messages, clocks, models, penalties, starts, neighbours, weights, sources,
-        scratch, agents, x, applied, u, dropped, first, last, stages,
+        scratch, agents, x, applied, u, surrogates, dropped, first, last, stages,
     ):  # fmt: skip
         """Returns BAD_STATE with nothing changed, or how many agents have an estimate to solve for."""
         plan, due = plans[0], 0 * fingerprint
@@ -78,6 +81,8 @@ def entry_point() -> Callable[..., int]:
                     return BAD_STATE
             _begin(clocks, starts, neighbours, agents)
         if stages & PLAY:
+            is_long = (last - first) * memory.shape[1] > _FLOATS_UNDER_GIL
+            thread = release_gil() if is_long else 0
             working = _carve_scratch(pointer(scratch), plan.scratch_starts)
             for k in range(first, last):
                 i = agents[k]
@@ -109,6 +114,12 @@ def entry_point() -> Callable[..., int]:
                 out = pointer(messages) + (2 * i + 1 - newest) * width
                 late = clocks[i, NEXT_STAMP] > clocks[i, newest] + 1
                 play(me, i, inbox, out, pointer(x) + k * n, pointer(u) + k * p, dropped, late)
+                if len(surrogates):
+                    y, v = pointer(surrogates) + k * n, pointer(surrogates) + (len(agents) * n + k * p)
+                    add(y, me.memory.surrogate, 1.0, me.model.origin, n)
+                    add(v, me.memory.surrogate + n, 1.0, me.model.origin + n, p)
+            if is_long:
+                take_gil(thread)
         if stages & FINISH:
             for i in agents:
                 clocks[i, 1 - _newest(clocks, i)] = clocks[i, NEXT_STAMP]
@@ -123,9 +134,9 @@ def entry_point() -> Callable[..., int]:
     signature = types.int64(
         from_dtype(PLAN)[::1], floats(2), table, floats(3), table, floats(2), floats(3), integers, integers,
         floats(1), integers, floats(1), integers, floats(2, readonly=True), floats(2), floats(2),
-        types.boolean, types.int64, types.int64, types.int64,
+        floats(1), types.boolean, types.int64, types.int64, types.int64,
     )  # fmt: skip
-    options = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+    options = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
     try:
         kernel = njit(signature, cache=True, **options)(step)
     except RuntimeError:  # no folder that Numba could cache in is writable

@@ -21,6 +21,8 @@ Lanes = Any
 _OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 compiled: Callable[..., Any] = njit(**_OPTIONS)
 inlined: Callable[..., Any] = njit(forceinline=True, **_OPTIONS)
+# For a routine that calls many others. Numba optimizes all that a function calls again, at each level.
+spliced: Callable[..., Any] = njit(inline="always", **_OPTIONS)
 
 _INT = ir.IntType(32)
 _VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
@@ -147,6 +149,26 @@ def distance(_: Any, first: Any, last: Any) -> Any:
         return builder.sdiv(builder.sub(end, start), start.type(8))
 
     return types.int64(first, last), generate
+
+
+@intrinsic
+def release_gil(_: Any) -> Any:
+    """Returns what `take_gil` needs."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.ptrtoint(context.get_python_api(builder).save_thread(), ir.IntType(64))
+
+    return types.int64(), generate
+
+
+@intrinsic
+def take_gil(_: Any, thread: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        python = context.get_python_api(builder)
+        python.restore_thread(builder.inttoptr(arguments[0], python.voidptr))
+        return context.get_dummy_value()
+
+    return types.none(types.int64), generate
 
 
 def carver(fields: Any) -> Any:

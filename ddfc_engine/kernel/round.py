@@ -4,7 +4,7 @@ import math
 
 from ddfc_engine.kernel import adaptive, cost, gossip, guard, history, paper, probing
 from ddfc_engine.kernel.agent import Agent, Inbox
-from ddfc_engine.kernel.lanes import Pointer, carver, distance, inlined
+from ddfc_engine.kernel.lanes import Pointer, carver, distance, spliced
 from ddfc_engine.kernel.linalg import add, all_finite, clear, scale, times
 from ddfc_engine.layout import (
     AGE,
@@ -30,7 +30,7 @@ _BUILD_UP_ROUNDS = 512
 _REFRESH_PERIOD = 7
 
 
-@inlined
+@spliced
 def play(
     agent: Agent, index: int, inbox: Inbox, out: Pointer, x: Pointer, u: Pointer, dropped: bool, late: bool
 ) -> None:
@@ -68,7 +68,7 @@ def play(
     scale(agent.memory.played, 1.0, scratch.x, n)
 
 
-@inlined
+@spliced
 def _learn(agent: Agent, inbox: Inbox, out: Pointer, follows: bool, late: bool) -> None:
     """`follows` says that this round comes straight after the last, so a disturbance can be recovered."""
     plan, status, scratch = agent.plan, agent.status, agent.scratch
@@ -110,7 +110,7 @@ def _learn(agent: Agent, inbox: Inbox, out: Pointer, follows: bool, late: bool) 
     status[AGE] += 1
 
 
-@inlined
+@spliced
 def _propose(agent: Agent, out: Pointer, added: Pointer) -> None:
     """What the whole policy adds to -Kx, and the surrogate at which this round's cost will be judged."""
     plan, status, memory, y = agent.plan, agent.status, agent.memory, agent.scratch.a
@@ -130,7 +130,7 @@ def _propose(agent: Agent, out: Pointer, added: Pointer) -> None:
         status[PHASE] = Phase.FROZEN.value
 
 
-@inlined
+@spliced
 def _start_afresh(agent: Agent, out: Pointer) -> None:
     """Forget all that was learned, so that no overflow reaches the plant or the neighbours."""
     _, _, ring_size = history.ring(agent)

@@ -217,7 +217,7 @@ async def _pump(rounds: Rounds, link: Link, greeting: pb.Attached, context: Cont
             continue
         elapsed = time.perf_counter() - started
         await context.write(response)
-        metrics.ROUND_SECONDS.observe(elapsed)
+        metrics.ROUND_SECONDS.note(elapsed)
 
 
 def _rejection(refusal: Refusal) -> bytes:

@@ -4,7 +4,7 @@
 ones in order on a checkpoint rebuilds the state bit for bit. One that raises has changed nothing.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -30,6 +30,7 @@ class Seat:
 
     holder: int
     group: Group
+    packed_step: Callable[[bytes], tuple[bytes, bytes, bytes]]
     agents: Ints
     rows: Ints | slice  # the agents again, as the quickest index
     size: int
@@ -79,9 +80,9 @@ class SessionState:
         outsiders = len(agents) < self.spec.m
         last = int(self._rounds[agents].max())
         rows = slice(int(agents[0]), int(agents[-1]) + 1) if (np.diff(agents) == 1).all() else agents
-        seat = Seat(
-            holder, self.network.group(agents), agents, rows, len(agents), outsiders, last, stale=stale
-        )
+        group = self.network.group(agents)
+        step = self.network.packed_step(group)
+        seat = Seat(holder, group, step, agents, rows, len(agents), outsiders, last, stale=stale)
         self._holders[agents] = holder
         self.seats[holder] = seat
         return seat
@@ -111,25 +112,18 @@ class SessionState:
         return None
 
     def step(self, seat: Seat, step: pb.Step) -> list[int]:
-        """Play the next round, leaving its answer in `seat.response`. Returns the neighbours left out.
-
-        A server sleeps between rounds and wakes with cold caches, where every NumPy call costs about
-        as much as a small agent's whole update. So the usual round makes as few as it can.
-        """
-        network, group, k = self.network, seat.group, seat.size
-        x = codec.unpack("x", step.x, k, self._n)
-        cost = codec.decode_cost(step.cost) if step.HasField("cost") else None
-        applied = codec.unpack("applied", data, k, self._p) if (data := step.applied) else None
+        """Play the next round, leaving its answer in `seat.response`. Returns the neighbours left out."""
+        x, applied, revealed = step.x, step.applied, step.HasField("cost")
         dropped = step.dropped or int(not seat.response and self._starts_after_gap(seat))
-        late = network.awaited(group).tolist() if seat.has_outsiders else []
-
-        u = network.step(x, cost, applied, agents=group, dropped=dropped)
+        late = self.network.awaited(seat.group).tolist() if seat.has_outsiders else []
 
         response = pb.ControlResponse()
         reply = response.reply
-        y, v = network.surrogate(group)
+        if revealed or applied or dropped or len(x) != 8 * seat.size * self._n:
+            reply.u, reply.y, reply.v = self._step_in_full(seat, step, dropped)
+        else:
+            reply.u, reply.y, reply.v = seat.packed_step(x)
         reply.round = seat.round = step.round
-        reply.u, reply.y, reply.v = codec.pack(u), codec.pack(y), codec.pack(v)
         reply.phases = phases = self._phase_bytes[seat.rows].tobytes()
         if _GUARDED in phases or _HOLDING in phases:
             reply.reasons.update(self._reasons(seat.agents))
@@ -214,6 +208,14 @@ class SessionState:
         for seat in checkpoint.message.seats:
             if wanted[members := np.array(seat.agents, np.int64)].all():
                 self.sit(seat.holder, members, seat.stale).response = seat.response
+
+    def _step_in_full(self, seat: Seat, step: pb.Step, dropped: int) -> tuple[bytes, bytes, bytes]:
+        x = codec.unpack("x", step.x, seat.size, self._n)
+        cost = codec.decode_cost(step.cost) if step.HasField("cost") else None
+        applied = codec.unpack("applied", data, seat.size, self._p) if (data := step.applied) else None
+        u = self.network.step(x, cost, applied, agents=seat.group, dropped=dropped)
+        y, v = self.network.surrogate(seat.group)
+        return codec.pack(u), codec.pack(y), codec.pack(v)
 
     def _starts_after_gap(self, seat: Seat) -> bool:
         """Whether the plants of a new attachment have evidently run on since the agents last saw them."""

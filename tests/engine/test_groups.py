@@ -132,3 +132,15 @@ def test_memory_needed_is_the_size_of_the_state(dynamics):
     network = Network(Spec(dynamics, Graph.ring(500), K=K))
     needed = memory_needed(500, 3, 2, None, None if dynamics is TWO_INPUTS else dynamics)
     assert needed == pytest.approx(sum(part.nbytes for part in network.snapshot().values()), rel=0.01)
+
+
+def test_the_packed_step_is_the_step():
+    spec = Spec(TWO_INPUTS, Graph.ring(3), x0=[1, 2, 3], u0=[4, 5])
+    plain, packed = Network(spec), Network(spec)
+    step = packed.packed_step([2, 0])
+    for x in np.random.default_rng(0).standard_normal((20, 2, 3)):
+        expected = (plain.step(x, agents=[2, 0]), *plain.surrogate([2, 0]))
+        assert step(x.tobytes()) == tuple(part.tobytes() for part in expected)
+    with pytest.raises(InputError, match=r"^x: .*NaN"):
+        step((x * np.nan).tobytes())
+    assert same_state(packed.snapshot(), plain.snapshot())
