@@ -21,6 +21,7 @@ import numpy as np
 import uvloop
 
 import ddfc_client
+from benchmarks.targets import at_most, finish
 from ddfc_engine import Dynamics, Graph, Spec, memory_needed
 
 RNG = np.random.default_rng(0)
@@ -99,7 +100,7 @@ async def time_rounds(url: str, rate: float, seconds: int) -> None:
         for name, rigs in networks.items():
             p50[name], p99 = 1e6 * np.percentile([rig.seconds for rig in rigs], [50, 99])
             print(f"{name:8} p50 {p50[name]:,.0f} us, p99 {p99:,.0f} us at {rate:g} Hz")
-        print(f"split / unsplit at p50: {p50['split'] / p50['unsplit']:.2f} (target: at most {TARGET})")
+        at_most("a split network's p50 over an unsplit one's", TARGET, p50["split"] / p50["unsplit"])
 
         moving, staying = networks["split"]
         await run([moving, staying], rate, round(rate / 2))
@@ -138,6 +139,7 @@ def main() -> None:
     with broker() as (url, monitor):
         uvloop.run(time_rounds(url, args.rate, args.seconds))
         uvloop.run(count_bytes(url, monitor, args.rate))
+    finish()
 
 
 if __name__ == "__main__":

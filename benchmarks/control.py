@@ -3,7 +3,6 @@
 python -m benchmarks.control --data ../shared [--only suite,large,...] [--seed N]
 """
 
-import argparse
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -11,7 +10,7 @@ import numpy as np
 
 from benchmarks import plant_suite as suite
 from benchmarks.plant_suite import SIGNALS, Plant, best_ratio, cost_of_gain, simulate, synthetic, total_cost
-from benchmarks.targets import at_least, at_most, finish, show
+from benchmarks.targets import at_least, at_most, finish, parser_for, show
 from ddfc_engine import Dynamics, Graph, Network, Quadratic, Spec
 
 WORTH_SAVING = 0.9
@@ -164,11 +163,10 @@ PARTS = {
 }
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = parser_for(__doc__, PARTS)
     parser.add_argument("--data", type=Path, required=True, help="the folder with plants/ and records/")
-    parser.add_argument("--only", default=",".join(PARTS), help="parts to run (default: %(default)s)")
     parser.add_argument("--seed", type=int, default=0)
     arguments = parser.parse_args()
-    for part in arguments.only.split(","):
-        PARTS[part](arguments.data, arguments.seed)
+    for part in arguments.only:
+        part(arguments.data, arguments.seed)
     finish()

@@ -3,7 +3,6 @@
 python -m benchmarks.engine [--only jax,scaling,threads] [--out docs/images]
 """
 
-import argparse
 import time
 import tracemalloc
 from pathlib import Path
@@ -11,7 +10,7 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
-from benchmarks.targets import at_least, at_most, finish, show
+from benchmarks.targets import at_least, at_most, finish, parser_for, show
 from ddfc_engine import Adaptive, Dynamics, Graph, Network, Paper, Spec, warm_up
 
 TURNS = 15
@@ -124,11 +123,10 @@ def threads(_: Path | None) -> None:
 PARTS = {"jax": against_jax, "scaling": scaling, "threads": threads}
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", default=",".join(PARTS), help="parts to run (default: %(default)s)")
+    parser = parser_for(__doc__, PARTS)
     parser.add_argument("--out", type=Path, help="a folder for the plot")
     arguments = parser.parse_args()
     warm_up()
-    for part in arguments.only.split(","):
-        PARTS[part](arguments.out)
+    for part in arguments.only:
+        part(arguments.out)
     finish()

@@ -3,7 +3,6 @@
 python -m benchmarks.service [--only one,thousand,...] [--seconds 60]
 """
 
-import argparse
 import asyncio
 import multiprocessing
 import tempfile
@@ -17,7 +16,7 @@ import uvloop
 import ddfc_client
 from benchmarks.echo import echo_channel, echo_server, echo_stream
 from benchmarks.engine import spec_for
-from benchmarks.targets import at_least, at_most, finish, show
+from benchmarks.targets import at_least, at_most, finish, parser_for, show
 from ddfc.v1 import control_pb2 as pb
 from ddfc_engine import Adaptive, Network, Spec
 
@@ -240,10 +239,9 @@ PARTS = {
 }
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", default=",".join(PARTS), help="parts to run (default: %(default)s)")
+    parser = parser_for(__doc__, PARTS)
     parser.add_argument("--seconds", type=float, default=60, help="for which a rate has to hold")
     arguments = parser.parse_args()
-    for part in arguments.only.split(","):
-        uvloop.run(PARTS[part](arguments.seconds))
+    for part in arguments.only:
+        uvloop.run(part(arguments.seconds))
     finish()

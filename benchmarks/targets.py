@@ -1,6 +1,21 @@
 """Print figures beside their targets, and exit with 1 if any was missed."""
 
+import argparse
+
 _missed: list[str] = []
+
+
+def parser_for(description: str, parts: dict) -> argparse.ArgumentParser:
+    """A parser whose `only` is the functions chosen from `parts`."""
+
+    def chosen(names: str) -> list:
+        if unknown := set(names.split(",")) - set(parts):
+            raise argparse.ArgumentTypeError(f"no part is called {unknown.pop()!r}")
+        return [parts[name] for name in names.split(",")]
+
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--only", type=chosen, default=",".join(parts), help="default: %(default)s")
+    return parser
 
 
 def show(label: str, value: float, note: str = "", target: str = "") -> None:
