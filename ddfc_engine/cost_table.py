@@ -108,6 +108,8 @@ def _weight_matrix(name: str, given: Floats | None, size: int, agents: int) -> F
         return np.eye(size)[None]
     if given.shape in ((), (size,)):
         given = given * np.eye(size)
+    elif size == 1 and given.shape in ((agents,), (agents, 1)):
+        given = given.reshape(agents, 1, 1)
     W = matrices(name, given, (size, size), agents)
     largest = abs(W).max(axis=(1, 2), keepdims=True)
     if largest.max() > _LARGEST_WEIGHT:

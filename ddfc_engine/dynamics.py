@@ -104,7 +104,7 @@ class UnknownDynamics:
         for name, least in (("collect", 1), ("exchange", 0), ("q", 1)):
             if (value := getattr(self, name)) is not None:
                 object.__setattr__(self, name, whole_number(name, value, least, most=2**40))
-        object.__setattr__(self, "seed", whole_number("seed", self.seed, 0, most=2**64))
+        object.__setattr__(self, "seed", whole_number("seed", self.seed, 0, most=2**64 - 1))
         amplitude = floats("amplitude", self.amplitude)
         if (amplitude <= 0).any():
             raise InputError("amplitude", f"expected positive probe sizes, got {amplitude.min():g}")

@@ -51,6 +51,8 @@ class Graph:
         m = largest + 1 if m is None else _agent_count("m", m)
         if largest >= m:
             raise InputError("edges", f"expected agents 0 to {m - 1}, got {largest}")
+        if pairs.size and pairs.min() > 0:
+            raise InputError("edges", "agent 0 is disconnected; agents are numbered from 0")
         if m > len(pairs) + 1:
             raise InputError("edges", f"{len(pairs)} edges leave {m} agents disconnected; add edges")
         i, j = pairs[pairs[:, 0] != pairs[:, 1]].T

@@ -62,6 +62,7 @@ class Memory(NamedTuple):
     free: Any  # y at M = 0
     steady: Any  # dy / d(offset), one row per input
     trust: Any  # the share of its policy that Adaptive plays
+    pardons: Any  # outliers lately clipped
     past_offset: Any  # its running mean
     accounts: Any  # as in a Message, but never averaged
     to_go: Any  # S, the cost-to-go of K under this agent's recent costs
@@ -183,7 +184,7 @@ class Layout:
                 free=n, steady=pn, trust=1, past_offset=p, accounts=3, to_go=n * n, input_curvature=p * p,
                 residual=2, secant=1 + 4 * d, alone=n, wanted=p, wanted_effect=n, effect=n, energy=n,
                 own_energy=n, undelayed_energy=n, earlier_control=p, normal_energy=n, trip_energy=n,
-                exposure=1, recent_level=1, suspicion=1, convictions=1, caution=1, easing=1,
+                exposure=1, recent_level=1, suspicion=1, convictions=1, caution=1, easing=1, pardons=1,
                 history=(H + 2) * (n + 1) * pn,
             )
         )  # fmt: skip

@@ -3,10 +3,9 @@
 import functools
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from ddfc_engine import layout, snapshots
 from ddfc_engine.arrays import Floats, Ints, whole_number
@@ -176,16 +175,23 @@ class Network:
     @property
     def rounds(self) -> Ints:
         """How many rounds each agent has played."""
-        return self._column(layout.ROUND)
+        return self._state.status[:, layout.ROUND].copy()
 
     @property
     def phase(self) -> Ints:
         """Each agent's Phase in its last round."""
-        return self._column(layout.PHASE)
+        return self._state.status[:, layout.PHASE].copy()
+
+    @property
+    def live_phase(self) -> NDArray[np.uint8]:
+        """`phase` as a read-only view that follows the network, for a caller that looks every round."""
+        view = self._state.status[:, layout.PHASE, None].view(np.uint8)[:, 0 if np.little_endian else -1]
+        view.flags.writeable = False
+        return view
 
     @property
     def guard_trips(self) -> Ints:
-        return self._column(layout.TRIPS)
+        return self._state.status[:, layout.TRIPS].copy()
 
     def reason(self, agent: int) -> str:
         """Why the agent played -Kx in its last round, if it was GUARDED or HOLDING."""
@@ -278,8 +284,3 @@ class Network:
 
     def _played(self, field: slice) -> Floats:
         return self._learned(field) * self._state.memory[:, self._state.layout.memory.at.trust]
-
-    def _column(self, column: int) -> Any:
-        view = self._state.status[:, column]
-        view.flags.writeable = False
-        return view

@@ -85,7 +85,7 @@ class Spec:
         learner = Adaptive() if learner is None else learner
         if not isinstance(learner, Adaptive | Paper):
             raise InputError("learner", f"expected Adaptive() or Paper(...), got {learner!r}")
-        if guard not in (None, True, False):
+        if guard is not None and not isinstance(guard, bool | np.bool_):
             raise InputError("guard", f"expected True, False or None, got {guard!r}")
         p, n = _gain_shape(dynamics, K)
         self._set(
@@ -149,7 +149,10 @@ class Spec:
 
     def agents(self, agents: Any) -> Ints:
         """`agents` checked to be distinct members of the network, in the order given."""
-        indices = floats("agents", list(agents) if np.iterable(agents) else [agents])
+        listed = list(agents) if np.iterable(agents) else [agents]
+        if listed and isinstance(listed[0], bool | np.bool_):
+            raise InputError("agents", "expected agents' numbers, got a mask; use np.flatnonzero(mask)")
+        indices = floats("agents", listed)
         if indices.ndim != 1 or not indices.size:
             raise InputError("agents", "expected a list of at least one agent's number")
         if (strangers := indices[(indices < 0) | (indices >= self.m) | (indices % 1 != 0)]).size:

@@ -15,7 +15,7 @@ from ddfc_engine.kernel.gossip import HEADROOM
 from ddfc_engine.kernel.history import close_loop, older, respond, ring
 from ddfc_engine.kernel.lanes import WIDTH, Pointer, compiled, load, store, total, zeros
 from ddfc_engine.kernel.linalg import add, dot, invert, quadratic_form, times, weighted_rows
-from ddfc_engine.layout import HAS_GIVEN, LEVEL, PENALTY_ROWS, Message
+from ddfc_engine.layout import AGE, HAS_GIVEN, LEVEL, PENALTY_ROWS, Message
 
 # A step removes this share of the error, over all gains together. It falls with age, never to zero.
 FIRST_STEP = 0.08
@@ -36,6 +36,12 @@ MODEL_ERROR = 1e-3
 INPUT_ERROR = 1.0
 OFFSET_FORGETTING = 1 / 100
 PEAK_FORGETTING = FORGETTING / 4
+# A sample this many times its channel's peak is cut down. One bad reading makes two such samples.
+GLITCH = 4.0
+PARDONED_SIZE = 1.25
+MOST_PARDONS = 2
+PARDON_RECOVERY = 1 / 50
+ROUNDS_BEFORE_PARDONS = 100
 INPUT_RIDGE = 1e-4
 # A cost that is not quadratic may gain from an offset even where resting costs nothing.
 LEAST_OFFSET_SHARE = 0.1
@@ -164,8 +170,25 @@ def descend(agent: Agent, message: Message, W: Pointer) -> None:
         step = min(step * mass / sums[0], STIFFEST_STEP * sums[0] / sums[1])
         step = min(step, WINDOW_CAP / leverage, COST_CAP / stiffness)
         add(message.M, message.M, -step, scratch.direction, gains)
+    # Only a disturbance brings the noise that calls for smaller steps.
     if leverage > 0:
-        message.age[0] += 1
+        message.age[0] += 1 - offset_weight / leverage
+
+
+@compiled
+def pardon_outlier(agent: Agent, message: Message) -> None:
+    """Clip a bump or a glitch, which teaches nothing and would undo what has been learned.
+
+    Pardons run out, so a lasting change gets through after a round or two.
+    """
+    spent, w, pardoned = agent.memory.pardons, agent.scratch.w, False
+    spent[0] = max(spent[0] - PARDON_RECOVERY, 0.0)
+    if agent.status[AGE] < ROUNDS_BEFORE_PARDONS or spent[0] > MOST_PARDONS - 1:
+        return
+    for j in range(agent.plan.n):
+        if abs(w[j]) > GLITCH * message.scale[j]:
+            w[j], pardoned = math.copysign(PARDONED_SIZE * message.scale[j], w[j]), True
+    spent[0] += pardoned
 
 
 @compiled

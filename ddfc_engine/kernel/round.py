@@ -84,6 +84,8 @@ def _learn(agent: Agent, inbox: Inbox, out: Pointer, follows: bool, late: bool) 
 
     if follows:
         history.recover_disturbance(agent)
+        if plan.adaptive and not frozen:
+            adaptive.pardon_outlier(agent, message)
         if status[HAS_GIVEN]:
             cost.estimate_given_curvature(agent)
         W = agent.memory.W

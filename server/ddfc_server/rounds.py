@@ -70,7 +70,7 @@ class Rounds:
         self._pauses = replica.pauses.count()
         self._waiters: dict[int, set[asyncio.Future[None]]] = {}
         self._unsaved_seconds = 0.0
-        self._trips = state.network.guard_trips.copy()
+        self._trips = state.network.guard_trips
 
     async def run(self, work: Callable[..., T], *arguments: Any) -> T:
         """Work on the whole state, in a thread unless it is small."""
@@ -188,7 +188,7 @@ class Rounds:
             raise
         self.record(stored.JournalEntry(request=request, holder=seat.holder))
         if link.identifying:
-            phases = network.phase[seat.agents]
+            phases = network.live_phase[seat.agents]
             link.identifying = any(phase in phases for phase in _IDENTIFYING)
         self._unsaved_seconds += time.perf_counter() - started
         return late
@@ -218,7 +218,7 @@ class Rounds:
 
     def count_guard_trips(self) -> None:
         """Bring the metric up to date. Doing so every round would cost more than it is worth."""
-        trips = self.state.network.guard_trips.copy()
+        trips = self.state.network.guard_trips
         metrics.GUARD_TRIPS.inc(int((trips - self._trips).clip(0).sum()))
         self._trips = trips
 

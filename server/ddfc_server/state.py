@@ -57,7 +57,7 @@ class SessionState:
         self.attached = np.zeros(spec.m, bool)
         self._holders = np.zeros(spec.m, np.uint64)
         self._n, self._p = spec.n, spec.p
-        self._phase_bytes = self.network.phase[:, None].view(np.uint8)[:, 0 if np.little_endian else -1]
+        self._phase_bytes = self.network.live_phase
 
     @property
     def rounds(self) -> Ints:
@@ -230,5 +230,5 @@ class SessionState:
                     self._rounds[seat.rows] = seat.round
 
     def _reasons(self, agents: Ints) -> dict[int, str]:
-        explained = agents[np.isin(self.network.phase[agents], (_GUARDED, _HOLDING))]
+        explained = agents[np.isin(self._phase_bytes[agents], (_GUARDED, _HOLDING))]
         return {agent: self.network.reason(agent) for agent in explained.tolist()}

@@ -144,3 +144,14 @@ def test_an_exported_policy_gives_a_new_network_a_head_start(with_scale):
     early = sine(TWO_INPUTS, 100, agents=2, seed=5)
     assert ratio(TWO_INPUTS, early, warm, start=15) < 1.2 * settled
     assert ratio(TWO_INPUTS, early, Network(Spec(TWO_INPUTS, Graph.ring(2))), start=15) > 1.5 * settled
+
+
+@pytest.mark.parametrize("size", [30, 1e6])
+def test_one_bad_reading_does_not_undo_the_learning(size):
+    network, w = Network(Spec(TWO_INPUTS)), sine(TWO_INPUTS, 2300)
+
+    def with_a_glitch(x):
+        return network.step(x + size * (network.rounds[0] == 2000))
+
+    undisturbed = ratio(TWO_INPUTS, w, Network(Spec(TWO_INPUTS)), start=2100)
+    assert ratio(TWO_INPUTS, w, network, start=2100, control=with_a_glitch) < 1.05 * undisturbed

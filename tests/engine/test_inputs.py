@@ -97,7 +97,7 @@ def test_the_disturbance_is_recovered_with_the_control_that_was_applied():
     assert network.step(after, applied=0.5) == pytest.approx(-np.dot([0.4, 1.2], after) + 0.25)
 
 
-@pytest.mark.parametrize(("reference", "most"), [(lambda t: np.sin(0.05 * t), 0.95), (lambda t: 1.0, 1e-6)])
+@pytest.mark.parametrize(("reference", "most"), [(lambda t: np.sin(0.05 * t), 0.7), (lambda t: 1.0, 1e-6)])
 def test_a_reference_revealed_each_round_is_learned_from(reference, most):
     network, x, cost, errors = Network(Spec(DI)), np.zeros(2), None, []
     for t in range(2000):
@@ -180,6 +180,7 @@ X = np.ones((2, 2))
         ({"x": X, "applied": 1.0}, r"applied: expected shape \(2, 1\)"),
         ({"x": X, "agents": [0, 0]}, "agents: .*at most once"),
         ({"x": X, "agents": [1, 2]}, "agents: expected numbers from 0 to 1, got 2"),
+        ({"x": X, "agents": np.array([False, True])}, "agents: .*mask"),
         ({"x": X, "dropped": -1}, "dropped: "),
     ],
 )
