@@ -14,6 +14,8 @@ import numpy as np
 from ddfc_engine import Spec
 
 jax.config.update("jax_enable_x64", True)
+# A controller waits for each result, so handing the work to another thread only adds latency.
+jax.config.update("jax_cpu_enable_async_dispatch", False)
 
 
 class JaxRing:

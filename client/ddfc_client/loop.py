@@ -118,11 +118,14 @@ class Loop:
         if self._fenced:
             raise self._fenced
         due = None if deadline is None else _due(deadline)
-        states = self._checked(x, thoroughly=due is not None)
-        number = self.round + 1 + (whole_number("dropped", dropped, 0, most=2**40) if dropped else 0)
+        # Then the server's verdict might come too late to raise, or take an earlier step's cost with it.
+        is_unsure = due is not None or self._flight is not None or self._cost is not self._cost_told
+        states = self._checked(x, thoroughly=is_unsure)
+        if type(dropped) is not int or dropped:
+            dropped = whole_number("dropped", dropped, 0, most=2**40)
+        number = self.round + 1 + dropped
         applied = self._fallback if applied is None else self._spec.controls(applied, len(self.agents))
-        if cost is not None and (due is not None or self._flight or self._cost is not self._cost_told):
-            # The server's verdict might come too late to raise.
+        if cost is not None and is_unsure:
             data = CostSum([term for term in as_cost(cost).terms if not isinstance(term, CustomCost)])
             tabulate(data, len(self.agents), self._spec.x0, self._spec.u0)
 
@@ -132,10 +135,12 @@ class Loop:
             if (self._flight is None or await self._land(due)) and not (
                 self._misses and self._must_slip(due)
             ):
-                request = self._request(number, states, cost, applied)
-                exchange = self._exchange(request, self._cost)
+                before, request = self._cost, self._request(number, states, cost, applied)
+                exchange = self._exchange(request, self._cost, before)
                 reply = await (exchange if due is None else self._by(due, exchange))
             else:
+                if cost is not None:
+                    self._as_data(cost)  # a function that fails must do so now, not in every later step
                 self._misses, self._cost = 0, cost or self._cost
         except (asyncio.CancelledError, UnavailableError):
             # Nobody knows what the plant will apply now. Skipping a number makes the next step a gap.
@@ -177,15 +182,18 @@ class Loop:
         return request
 
     def _write_cost(self, step: pb.Step, cost: Cost) -> None:
-        if has_custom(cost):
-            k, last = len(self.agents), self._last
-            cost = evaluate_custom(
-                cost, codec.unpack("y", last.y, k, self.n), codec.unpack("v", last.v, k, self.p)
-            )
-        step.cost.CopyFrom(codec.encode_cost(cost))
+        step.cost.CopyFrom(codec.encode_cost(self._as_data(cost)))
 
-    async def _exchange(self, request: pb.ControlRequest, cost: Cost | None) -> Reply:
-        """Get `request` answered, over as many streams as it takes. `cost` is in force once it is."""
+    def _as_data(self, cost: Cost) -> Cost:
+        if not has_custom(cost):
+            return cost
+        k, last = len(self.agents), self._last
+        return evaluate_custom(
+            cost, codec.unpack("y", last.y, k, self.n), codec.unpack("v", last.v, k, self.p)
+        )
+
+    async def _exchange(self, request: pb.ControlRequest, cost: Cost | None, before: Cost | None) -> Reply:
+        """Get `request` answered, over as many streams as it takes. Then `cost` replaces `before`."""
         try:
             response = None
             if self._stream.is_open:
@@ -204,7 +212,7 @@ class Loop:
             raise
         except (BadInputError, LimitError):
             if self._cost is cost and self._stream.is_open:
-                self._cost = self._cost_told
+                self._cost = self._cost_told if before is cost else before
             raise
         self._last = reply = response.reply
         self._answered = self._server_round = number = reply.round

@@ -100,9 +100,13 @@ async def run_at_rate(
     report, applied, last = report or RateReport(), None, -1
     async for tick in ticks(rate, periods):
         x, revealed = await _result(sense()), cost() if cost else None
+        # A real plant has run on since the agents last heard from it.
+        dropped = tick.skipped or int(last < 0 and loop.round > 0)
         left = tick.start + deadline - time.monotonic()
-        reply = await loop.step(x, revealed, applied, deadline=left, dropped=tick.skipped)
+        reply = await loop.step(x, revealed, applied, deadline=left, dropped=dropped)
         applied = await _result(actuate(reply))
+        if isinstance(applied, int):  # most likely a status or a count of bytes
+            raise InputError("actuate", f"expected None or the control applied, as floats, got {applied!r}")
         latency, last = time.monotonic() - tick.start, tick.index
         report.rounds += 1
         report.fallbacks += reply.fallback

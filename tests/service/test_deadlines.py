@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import ddfc_client
-from ddfc_engine import Network, Paper, Quadratic
+from ddfc_engine import CustomCost, Network, Paper, Quadratic
 from tests.service.plants import A, B, K, Plant, known
 
 # Plays -Kx plus the sum of what it takes for disturbances, so on a calm plant any false one shows.
@@ -165,3 +165,35 @@ async def test_a_fixed_rate_loop_reports_overruns_and_declares_the_samples_that_
     assert (report.rounds, report.rounds + report.skipped) == (len(rounds), 40)
     assert report.overruns >= 1 and report.worst_latency >= 0.07
     assert rounds[3] - rounds[2] > 2
+
+
+async def test_a_refused_step_keeps_the_cost_revealed_under_fallback(client):
+    session = await client.create_session(known())
+    async with session.attach() as loop:
+        await loop.step(np.zeros(2), deadline=0)
+        assert (await loop.step(np.zeros(2), Quadratic(x_ref=[5, 0]), deadline=0)).fallback
+        with pytest.raises(ValueError, match="NaN"):
+            await loop.step(np.full((1, 2), np.nan))
+        for _ in range(20):
+            await loop.step(np.zeros(2))
+    assert (await session.export_policy()).offset[0, 0] > 0
+
+
+async def test_a_failing_gradient_function_is_refused_under_fallback_too(client):
+    session = await client.create_session(known())
+    async with session.attach() as loop:
+        await loop.step(np.zeros(2), deadline=0)
+        with pytest.raises(ValueError, match="gradient"):
+            await loop.step(np.zeros(2), CustomCost(lambda x, u: x), deadline=0)
+        assert not (await loop.step(np.zeros(2), deadline=NEVER_LATE)).fallback
+
+
+async def test_a_rig_that_comes_back_at_a_rate_sees_no_false_disturbance(client):
+    session, x, controls = await client.create_session(DETECTOR), np.array([3.0, 1.0]), []
+    async with session.attach() as loop:
+        await calm_rounds(loop, np.ones(2), 3)
+    async with session.attach() as loop:
+        await ddfc_client.run_at_rate(loop, 0.5, lambda: x, lambda reply: controls.append(reply.u), periods=1)
+        assert_allclose(controls, [[-K @ x]], atol=1e-12)
+        with pytest.raises(ValueError, match="actuate"):
+            await ddfc_client.run_at_rate(loop, 0.5, lambda: x, lambda reply: 8, periods=1)

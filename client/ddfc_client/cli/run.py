@@ -89,7 +89,8 @@ def run(
 ) -> None:
     """Simulate a plant under ddfc, and report whether it helps.
 
-    SCENARIO is a scenario's TOML file, a model file, or an FMU. Flags override a scenario's values.
+    SCENARIO is a scenario's TOML file, a model file, or an FMU. Flags override a scenario's values,
+    but not its costs.
     The run leaves report.html, its trajectories as CSV and NPZ, and the learned policy.
 
     \b
