@@ -107,6 +107,8 @@ def _agent(outcome: Outcome, i: int, late: slice) -> AgentSummary:
 def _change(ratio: float) -> str:
     if ratio >= 2:
         return f"{ratio:.3g} times as much as"
+    if abs(1 - ratio) < 0.005:
+        return "the same as"
     return f"{abs(1 - ratio):.{2 if ratio < 0.005 else 0}%} {'less' if ratio <= 1 else 'more'} than"
 
 
