@@ -51,6 +51,6 @@ $(BIN)/python:
 # One stamp for each extra, so that the demo does not wait for the test tools.
 $(VENV)/.has-%: pyproject.toml | $(BIN)/python
 	@echo 'Installing ddfc ($*) into $(VENV)'
-	@$(BIN)/python -m pip install --quiet --disable-pip-version-check --no-compile \
+	@$(BIN)/python -m pip install --quiet --disable-pip-version-check \
 		--editable '.$(if $(filter base,$*),,[$*])'
 	@touch $@
