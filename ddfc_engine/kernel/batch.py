@@ -16,7 +16,7 @@ from ddfc_engine import cost_table, layout, phase
 from ddfc_engine.kernel import adaptive, agent, cost, gossip, guard, history, lanes, linalg, paper, probing
 from ddfc_engine.kernel import round as one_round
 from ddfc_engine.kernel.agent import PLAN, Agent, Inbox
-from ddfc_engine.kernel.lanes import carver, inlined, pointer, release_gil, take_gil
+from ddfc_engine.kernel.lanes import WIDTH, carver, inlined, pointer, prefetch, release_gil, take_gil
 from ddfc_engine.kernel.linalg import add
 from ddfc_engine.kernel.round import play
 from ddfc_engine.layout import DUE, MODE, Memory, Model, Scratch
@@ -28,6 +28,7 @@ BAD_STATE = -1
 NEXT_STAMP = 2
 # A few microseconds of work. Getting the GIL back from another thread would take longer.
 _FLOATS_UNDER_GIL = 10_000
+_MOST_FETCHED_FLOATS = 32_000
 
 _carve_memory, _carve_model, _carve_scratch = carver(Memory), carver(Model), carver(Scratch)
 
@@ -35,6 +36,14 @@ _carve_memory, _carve_model, _carve_scratch = carver(Memory), carver(Model), car
 @inlined
 def _newest(clocks: Any, index: int) -> int:
     return 1 if clocks[index, 1] > clocks[index, 0] else 0
+
+
+@inlined
+def _fetch(rows: Any, index: int) -> None:
+    """A large network waits on memory, and the round's strided reads hide from the processor's prefetcher."""
+    width = rows.size // len(rows)
+    for offset in range(0, min(width, _MOST_FETCHED_FLOATS), WIDTH):
+        prefetch(pointer(rows) + (index * width + offset))
 
 
 @inlined
@@ -86,6 +95,8 @@ def entry_point() -> Callable[..., int]:
             working = _carve_scratch(pointer(scratch), plan.scratch_starts)
             for k in range(first, last):
                 i = agents[k]
+                _fetch(memory, i)
+                _fetch(messages, min(i + 1, len(messages) - 1))
                 me = Agent(
                     plan,
                     pointer(status) + i * status.shape[1],
