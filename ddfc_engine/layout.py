@@ -6,13 +6,15 @@ row: the kernel sees them as pointers, and Python as slices. Here d = n + p, z =
 from the operating point, and matrices are row-major. Changing a layout changes SNAPSHOT_VERSION.
 """
 
-from itertools import accumulate
+from collections.abc import Container
 from typing import Any, Generic, NamedTuple, TypeVar
 
 from ddfc_engine.defaults import ADAPTIVE_MEMORY
 from ddfc_engine.dynamics import UnknownDynamics
 
 SNAPSHOT_VERSION = 1
+LINE = 8  # floats in a cache line
+_LEAST_SENSITIVITY_TO_REPLAY = 256  # floats
 
 # The default estimator's instruments are a run of probes, which starts with some still to come, and
 # then a shorter run of each of a few low-pass filters of the probes, which see the slow modes.
@@ -85,7 +87,7 @@ class Memory(NamedTuple):
     convictions: Any  # holds that showed the policy to be at fault
     caution: Any  # the guard plays 2^-caution of the policy
     easing: Any  # falls from 1 to 0 after a hold
-    history: Any  # a ring of slots, each Z (n rows of p n) and then w, repeated p times
+    history: Any  # the ring of kernel/ring.py
 
 
 class Message(NamedTuple):
@@ -149,7 +151,9 @@ class Scratch(NamedTuple):
     whitened: Any
     direction: Any
     filters: Any
-    tile: Any
+    tile: Any  # p n entries
+    tiles: Any  # one for each round replayed, or a Z
+    trail: Any  # a state for each round replayed
     square: Any
     other_square: Any
     a: Any  # vectors of length d, for a routine's own use
@@ -163,13 +167,18 @@ Fields = TypeVar("Fields", Memory, Message, Sums, Model, Scratch)
 
 
 class Row(Generic[Fields]):
-    """A kind of row, from its fields' sizes."""
+    """A kind of row, from its fields' sizes. The `aligned` ones have their cache lines to themselves."""
 
-    def __init__(self, sizes: Fields) -> None:
-        ends: list[int] = list(accumulate(sizes))
-        self.starts: list[int] = [0, *ends[:-1]]
-        self.width: int = ends[-1]
-        self.at: Fields = type(sizes)(*map(slice, self.starts, ends))
+    def __init__(self, sizes: Fields, aligned: Container[str] = ()) -> None:
+        self.width = 0
+        fields = []
+        for name, size in zip(sizes._fields, sizes, strict=True):
+            unit = LINE if name in aligned else 1
+            start = self.width + -self.width % unit
+            fields.append(slice(start, start + size))
+            self.width = start + size + -size % unit
+        self.starts: list[int] = [field.start for field in fields]
+        self.at: Fields = type(sizes)(*fields)
 
 
 class Layout:
@@ -178,6 +187,10 @@ class Layout:
     def __init__(self, n: int, p: int, H: int, lags: int) -> None:
         d, pn = n + p, p * n
         gains = H * pn + p
+        self.replays = replays(n, p, H)
+        self.slot_size = pn if self.replays else (n + 1) * pn
+        # To replay, Paper needs H more slots, and Adaptive one Z.
+        self.history_size = (H + 2) * self.slot_size + self.replays * max(H, n) * pn
         self.memory = Row(
             Memory(
                 W=d * d, ref=d, constant=1, digest=1, given=d, played=d, fit=1, probes=lags * p, surrogate=d,
@@ -185,8 +198,9 @@ class Layout:
                 residual=2, secant=1 + 4 * d, alone=n, wanted=p, wanted_effect=n, effect=n, energy=n,
                 own_energy=n, undelayed_energy=n, earlier_control=p, normal_energy=n, trip_energy=n,
                 exposure=1, recent_level=1, suspicion=1, convictions=1, caution=1, easing=1, pardons=1,
-                history=(H + 2) * (n + 1) * pn,
-            )
+                history=self.history_size,
+            ),
+            aligned=["history"],
         )  # fmt: skip
         self.message = Row(
             Message(
@@ -206,10 +220,18 @@ class Layout:
             Scratch(
                 x=n, w=n, slope=d, curvature=d * d, given_curvature=d, gradient=gains, whitened=gains,
                 direction=gains, filters=6 * pn, tile=pn + n + d, square=d * d, other_square=d * d,
-                a=d, b=d, c=d, e=d, inner=d,
-            )
+                a=d, b=d, c=d, e=d, inner=d, tiles=self.replays * max(H + 2, n) * pn,
+                trail=self.replays * (H + 2) * n,
+            ),
+            aligned=Scratch._fields,
         )  # fmt: skip
-        self.message_width = max(self.message.width, self.sums.width)
+        widest = max(self.message.width, self.sums.width)
+        self.message_width = widest + -widest % LINE
+
+
+def replays(n: int, p: int, H: int) -> bool:
+    """Whether kernel/replay.py is the quicker way to the surrogate."""
+    return n * p * n >= _LEAST_SENSITIVITY_TO_REPLAY and 2 * n >= H
 
 
 def probe_lags(unknown: UnknownDynamics | None, n: int) -> int:

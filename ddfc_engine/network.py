@@ -13,13 +13,14 @@ from ddfc_engine.cost_table import CostTable, tabulate
 from ddfc_engine.costs import Cost, evaluate_custom, has_custom
 from ddfc_engine.custom_costs import StandingCustomCosts
 from ddfc_engine.errors import InputError
+from ddfc_engine.helpers import usable_cores
 from ddfc_engine.identification import Identification, verdict
 from ddfc_engine.kernel.batch import BAD_STATE, entry_point
 from ddfc_engine.learners import Policy
 from ddfc_engine.phase import EXPLANATIONS, Phase, Reason
 from ddfc_engine.spec import Spec
 from ddfc_engine.state import State
-from ddfc_engine.stepper import Stepper, usable_cores
+from ddfc_engine.stepper import Stepper
 
 _FLOAT = np.dtype(np.float64)
 _AS_SENT, _UNWANTED = np.empty((0, 0)), np.empty(0)
@@ -59,7 +60,7 @@ class Network:
         self.spec = spec
         self._n, self._p = spec.n, spec.p
         self._state = State(spec)
-        threads = usable_cores() if threads is None else whole_number("threads", threads, 1)
+        threads = len(usable_cores()) if threads is None else whole_number("threads", threads, 1)
         self._stepper = Stepper(self._state, threads)
         self._everyone = Group(np.arange(spec.m), np.empty(0, np.int64), spec.m)
         self._custom = StandingCustomCosts()

@@ -75,7 +75,7 @@ def _check(state: State, snapshot: Mapping[str, np.ndarray]) -> Ints:
     status, clocks = snapshot["status"], snapshot["clocks"]
     require(
         ((status >= 0) & (status < 2**62)).all()
-        and (status[:, layout.HEAD] < state.spec.H + 2).all()
+        and (status[:, layout.HEAD] < state.plan["slots"]).all()
         and (status[:, layout.PENALTY_ROWS] <= snapshot["penalties"].shape[1]).all()
         and np.isin(status[:, layout.MODE], _MODES if state.unknown else _MODES[:1]).all()
         and np.isin(status[:, layout.PHASE], list(Phase)).all()

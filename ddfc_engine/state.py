@@ -1,5 +1,7 @@
 """The arrays that hold a network, and the ways in which Python reads and writes them."""
 
+import math
+
 import numpy as np
 
 from ddfc_engine import layout
@@ -17,6 +19,14 @@ from ddfc_engine.spec import Spec
 _GRACE_ROUNDS = 50
 
 
+def aligned_zeros(*shape: int, at: int = 0) -> Floats:
+    """Entry `at` starts a cache line. Filled rather than lazily zeroed, so no round pays for page faults."""
+    size = math.prod(shape)
+    room = np.full(size + layout.LINE, 0.0)
+    start = -(room.ctypes.data // room.itemsize + at) % layout.LINE
+    return room[start : start + size].reshape(shape)
+
+
 class State:
     """Row i of each array belongs to agent i. layout.py names the fields."""
 
@@ -25,9 +35,8 @@ class State:
         self.spec = spec
         self.unknown = spec.dynamics if isinstance(spec.dynamics, UnknownDynamics) else None
         self.layout = Layout(n, p, spec.H, probe_lags(self.unknown, n))
-        # Filled rather than lazily zeroed, so that no round pays for the page faults.
-        self.memory = np.full((m, self.layout.memory.width), 0.0)
-        self.messages = np.full((m, 2, self.layout.message_width), 0.0)
+        self.memory = aligned_zeros(m, self.layout.memory.width)
+        self.messages = aligned_zeros(m, 2, self.layout.message_width, at=self.layout.message.at.M.start)
         self.status = np.zeros((m, layout.STATUS_COLUMNS), np.int64)
         self.clocks = np.tile(np.array([0, -1, 0], np.int64), (m, 1))
         self.penalties = np.zeros((m, 0, n + p + ROW_PARAMETERS))
@@ -132,6 +141,10 @@ class State:
             "H": spec.H,
             "message_width": rows.message.width,
             "sums_width": rows.sums.width,
+            "replays": rows.replays,
+            "slots": (2 * spec.H if rows.replays and isinstance(spec.learner, Paper) else spec.H) + 2,
+            "slot_size": rows.slot_size,
+            "history_size": rows.history_size,
             "adaptive": isinstance(spec.learner, Adaptive),
             "guard": spec.guard,
             "grace": _GRACE_ROUNDS if self._first_policy.scale is None else 0,

@@ -1,27 +1,18 @@
 """Calls the kernel, on several threads when a group is large."""
 
 import functools
-import os
-from concurrent.futures import ThreadPoolExecutor
+import time
 
 import numpy as np
 
+from ddfc_engine import helpers
 from ddfc_engine.arrays import Floats, Ints
-from ddfc_engine.kernel.batch import BAD_STATE, BEGIN, FINISH, PLAY, entry_point
-from ddfc_engine.state import State
+from ddfc_engine.kernel.batch import BAD_STATE, BEGIN, FINISH, PLAY, UNFINISHED, entry_point
+from ddfc_engine.state import State, aligned_zeros
 
 # With fewer floats of state than this to go through, waking a thread costs more than it saves.
 _FLOATS_PER_THREAD = 100_000
-
-
-def usable_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-@functools.cache
-def _helpers(process: int) -> ThreadPoolExecutor:
-    """One pool a process, since threads do not survive a fork."""
-    return ThreadPoolExecutor(usable_cores(), thread_name_prefix="ddfc-kernel")
+_PAUSE_SECONDS = 5e-5
 
 
 class Stepper:
@@ -36,7 +27,8 @@ class Stepper:
         )
         self._agents_per_thread = max(1, _FLOATS_PER_THREAD // state.memory.shape[1])
         threads = max(1, min(threads, state.spec.m // self._agents_per_thread))
-        self._scratch = [np.zeros(state.layout.scratch.width) for _ in range(threads)]
+        self._scratch = [aligned_zeros(state.layout.scratch.width) for _ in range(threads)]
+        self._progress = np.zeros(2, np.int64)
         self.rebind()
 
     def rebind(self) -> None:
@@ -49,26 +41,15 @@ class Stepper:
         self, agents: Ints, x: Floats, applied: Floats, u: Floats, surrogates: Floats, dropped: bool
     ) -> int:
         """Returns what the kernel does. The arrays must be C-contiguous: nothing checks them again."""
-        count, run, scratch = len(agents), self._run, self._scratch
-        if len(scratch) == 1 or count < 2 * self._agents_per_thread:
-            return run(
-                scratch[0], agents, x, applied, u, surrogates, dropped, 0, count, BEGIN | PLAY | FINISH
-            )
-        inputs = (agents, x, applied, u, surrogates, dropped)
-        if run(scratch[0], *inputs, 0, 0, BEGIN) == BAD_STATE:
+        run, scratch = self._run, self._scratch
+        if len(scratch) == 1 or (threads := len(agents) // self._agents_per_thread) < 2:
+            stages = BEGIN | PLAY | FINISH
+            return run(agents, x, applied, u, surrogates, dropped, self._progress, scratch[0], stages)
+        # The round has its own progress, so a helper that comes too late finds nothing to take.
+        run = functools.partial(run, agents, x, applied, u, surrogates, dropped, np.empty(2, np.int64))
+        if run(scratch[0], BEGIN) == BAD_STATE:
             return BAD_STATE
-        threads = min(len(scratch), count // self._agents_per_thread)
-        # Threads take pieces as they come free, so a busy core does not hold the round up.
-        size = max(self._agents_per_thread, count // (4 * threads))
-        pieces = iter(range(0, count, size))
-
-        def work(own_scratch: Floats) -> None:
-            for first in pieces:
-                run(own_scratch, *inputs, first, min(first + size, count), PLAY)
-
-        helpers = [_helpers(os.getpid()).submit(work, space) for space in scratch[1:threads]]
-        work(scratch[0])
-        for helper in helpers:
-            if not helper.cancel():
-                helper.result()
-        return run(scratch[0], *inputs, 0, 0, FINISH)
+        helpers.offer([functools.partial(run, space, PLAY) for space in scratch[1:threads]])
+        while (outcome := run(scratch[0], PLAY | FINISH)) == UNFINISHED:
+            time.sleep(_PAUSE_SECONDS)
+        return outcome

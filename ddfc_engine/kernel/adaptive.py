@@ -12,9 +12,10 @@ import math
 from ddfc_engine.kernel.agent import Agent
 from ddfc_engine.kernel.cost import FORGETTING
 from ddfc_engine.kernel.gossip import HEADROOM
-from ddfc_engine.kernel.history import close_loop, older, respond, ring
+from ddfc_engine.kernel.history import close_loop, respond
 from ddfc_engine.kernel.lanes import WIDTH, Pointer, compiled, load, store, total, zeros
 from ddfc_engine.kernel.linalg import add, dot, invert, quadratic_form, times, weighted_rows
+from ddfc_engine.kernel.ring import slot_at
 from ddfc_engine.layout import AGE, HAS_GIVEN, LEVEL, PENALTY_ROWS, Message
 
 # A step removes this share of the error, over all gains together. It falls with age, never to zero.
@@ -49,9 +50,7 @@ LEAST_OFFSET_SHARE = 0.1
 
 @compiled
 def observe_window(agent: Agent, message: Message) -> None:
-    n, p, scratch, history = agent.plan.n, agent.plan.p, agent.scratch, agent.memory.history
-    head, size, end = ring(agent)
-    windows = history + n * p * n
+    n, p, scratch = agent.plan.n, agent.plan.p, agent.scratch
     for i in range(n + p):
         scratch.a[i] = MODEL_ERROR * abs(agent.memory.surrogate[i])
     for a in range(p):
@@ -60,9 +59,9 @@ def observe_window(agent: Agent, message: Message) -> None:
         agent.memory.past_offset[a] += OFFSET_FORGETTING * move
     for j in range(0, n, WIDTH):
         left = n - j
-        w0 = load(windows + (head + j), left)
-        w1 = load(windows + (older(head, size, end) + j), left)
-        w2 = load(windows + (older(head, 2 * size, end) + j), left)
+        w0 = load(slot_at(agent, 0) + j, left)
+        w1 = load(slot_at(agent, 1) + j, left)
+        w2 = load(slot_at(agent, 2) + j, left)
         error = weighted_rows(scratch.a, agent.model.step_size + j, n + p, n, left)
         sums = message.lag_products + j
         # Every load comes before any store, which would stall an overlapping load.
@@ -104,7 +103,6 @@ def _whiten(agent: Agent) -> float:
     """Multiply the gradient by the window's inverse covariance. Returns the window's whitened square."""
     n, p, H, scratch = agent.plan.n, agent.plan.p, agent.plan.H, agent.scratch
     pn, leverage = p * n, zeros()
-    head, size, end = ring(agent)
     for i in range(0, pn, WIDTH):
         left, filters, out = pn - i, scratch.filters + i, scratch.whitened + i
         weight, near, far = load(filters, left), zeros(), zeros()
@@ -112,7 +110,7 @@ def _whiten(agent: Agent) -> float:
         # From the oldest lag on: each is predicted from the one or two before it.
         for k in range(H - 1, -1, -1):
             g0 = load(scratch.gradient + (k * pn + i), left)
-            w0 = load(agent.memory.history + (older(head, k * size, end) + n * pn + i), left)
+            w0 = load(slot_at(agent, k) + i, left)
             surprise, out0 = w0 - near * w1 - far * w2, weight * (g0 - near * g1 - far * g2)
             leverage += weight * surprise * surprise
             if k + 2 < H:

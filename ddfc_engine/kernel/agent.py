@@ -10,6 +10,7 @@ from ddfc_engine.layout import Memory, Message, Model, Scratch, Sums
 PLAN = np.dtype(
     [
         *((name, np.int64) for name in ("n", "p", "H", "message_width", "sums_width")),
+        *((name, np.int64) for name in ("replays", "slots", "slot_size", "history_size")),
         *((name, np.int64) for name in ("adaptive", "guard", "grace")),
         *((name, np.int64) for name in ("lags", "moments", "collect", "exchange")),
         ("seed", np.uint64),

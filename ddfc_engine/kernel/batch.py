@@ -7,27 +7,33 @@ neighbour that is one round behind still finds the message that it needs.
 import functools
 import hashlib
 import inspect
+import sys
 from collections.abc import Callable
 from typing import Any
 
 from numba import from_dtype, njit, types
 
 from ddfc_engine import cost_table, layout, phase
-from ddfc_engine.kernel import adaptive, agent, cost, gossip, guard, history, lanes, linalg, paper, probing
-from ddfc_engine.kernel import round as one_round
 from ddfc_engine.kernel.agent import PLAN, Agent, Inbox
-from ddfc_engine.kernel.lanes import WIDTH, carver, inlined, pointer, prefetch, release_gil, take_gil
+from ddfc_engine.kernel.lanes import WIDTH, inlined, pointer, touch
 from ddfc_engine.kernel.linalg import add
 from ddfc_engine.kernel.round import play
+from ddfc_engine.kernel.rows import carver
+from ddfc_engine.kernel.threads import fetch_and_add, peek, release_gil, take_gil
 from ddfc_engine.layout import DUE, MODE, Memory, Model, Scratch
 
 # Stages of a call. Threads share the middle one; a small group takes all three at once.
 BEGIN, PLAY, FINISH = 1, 2, 4
-BAD_STATE = -1
+BAD_STATE, UNFINISHED = -1, -2
+# Columns of `progress`: how many of the group's agents threads have taken, and how many they have played.
+TAKEN, PLAYED = 0, 1
 # Columns of `clocks`: the stamps of an agent's two slots, and the stamp to come if it is now stepping.
 NEXT_STAMP = 2
 # A few microseconds of work. Getting the GIL back from another thread would take longer.
 _FLOATS_UNDER_GIL = 10_000
+_FLOATS_IN_A_PIECE = 10_000
+# Some tens of microseconds: time for another thread to end its piece, unless it has lost its core.
+_MOST_PEEKS = 100_000
 _MOST_FETCHED_FLOATS = 32_000
 
 _carve_memory, _carve_model, _carve_scratch = carver(Memory), carver(Model), carver(Scratch)
@@ -40,10 +46,10 @@ def _newest(clocks: Any, index: int) -> int:
 
 @inlined
 def _fetch(rows: Any, index: int) -> None:
-    """A large network waits on memory, and the round's strided reads hide from the processor's prefetcher."""
+    """A large network waits on memory, and the round's masked reads hide from the processor's prefetcher."""
     width = rows.size // len(rows)
     for offset in range(0, min(width, _MOST_FETCHED_FLOATS), WIDTH):
-        prefetch(pointer(rows) + (index * width + offset))
+        touch(pointer(rows) + (index * width + offset))
 
 
 @inlined
@@ -73,65 +79,80 @@ def _slot_to_read(clocks: Any, neighbour: int, wanted: int) -> int:
 def entry_point() -> Callable[..., int]:
     """Compile the kernel, or load it from Numba's cache."""
     # Numba's cache watches this file alone, but its key also holds what the function closes over.
-    modules = (adaptive, agent, cost, cost_table, gossip, guard, history, lanes, layout, linalg, one_round)
-    sources = "".join(map(inspect.getsource, (*modules, paper, phase, probing)))
+    kernel_modules = [sys.modules[name] for name in sorted(sys.modules) if name.startswith(f"{__package__}.")]
+    sources = "".join(map(inspect.getsource, (*kernel_modules, cost_table, layout, phase)))
     fingerprint = int(hashlib.sha256(sources.encode()).hexdigest()[:15], 16)
 
     def step(  # type: ignore[no-untyped-def]
         plans, memory, status, messages, clocks, models, penalties, starts, neighbours, weights, sources,
-        scratch, agents, x, applied, u, surrogates, dropped, first, last, stages,
+        agents, x, applied, u, surrogates, dropped, progress, scratch, stages,
     ):  # fmt: skip
-        """Returns BAD_STATE with nothing changed, or how many agents have an estimate to solve for."""
+        """Returns how many agents have an estimate to solve for.
+
+        Or BAD_STATE, with nothing changed, or UNFINISHED, if it has to be called again to finish.
+        """
         plan, due = plans[0], 0 * fingerprint
-        n, p, width = plan.n, plan.p, messages.shape[2]
+        n, p, width, count = plan.n, plan.p, messages.shape[2], len(agents)
         if stages & BEGIN:
             for i in range(x.size):
                 if not abs(pointer(x)[i]) <= plan.largest_state:
                     return BAD_STATE
             _begin(clocks, starts, neighbours, agents)
+            progress[TAKEN] = progress[PLAYED] = 0
         if stages & PLAY:
-            is_long = (last - first) * memory.shape[1] > _FLOATS_UNDER_GIL
+            is_long = count * memory.shape[1] > _FLOATS_UNDER_GIL
             thread = release_gil() if is_long else 0
             working = _carve_scratch(pointer(scratch), plan.scratch_starts)
-            for k in range(first, last):
-                i = agents[k]
-                _fetch(memory, i)
-                _fetch(messages, min(i + 1, len(messages) - 1))
-                me = Agent(
-                    plan,
-                    pointer(status) + i * status.shape[1],
-                    pointer(penalties) + i * penalties.shape[1] * penalties.shape[2],
-                    _carve_memory(pointer(memory) + i * memory.shape[1], plan.memory_starts),
-                    _carve_model(
-                        pointer(models) + (len(models) > 1) * i * models.shape[1], plan.model_starts
-                    ),
-                    working,
-                )
-                newest = _newest(clocks, i)
-                for edge in range(starts[i], starts[i + 1]):
-                    j = neighbours[edge]
-                    slot = -1 if j == i else _slot_to_read(clocks, j, clocks[i, newest])
-                    sources[edge] = (2 * j + slot) * width if slot >= 0 else -1
-                inbox = Inbox(
-                    pointer(messages),
-                    pointer(sources) + starts[i],
-                    pointer(weights) + starts[i],
-                    starts[i + 1] - starts[i],
-                    pointer(messages) + (2 * i + newest) * width,
-                )
-                if len(applied):
-                    for a in range(p):
-                        me.memory.played[n + a] = applied[k, a] - me.model.origin[n + a]
-                out = pointer(messages) + (2 * i + 1 - newest) * width
-                late = clocks[i, NEXT_STAMP] > clocks[i, newest] + 1
-                play(me, i, inbox, out, pointer(x) + k * n, pointer(u) + k * p, dropped, late)
-                if len(surrogates):
-                    y, v = pointer(surrogates) + k * n, pointer(surrogates) + (len(agents) * n + k * p)
-                    add(y, me.memory.surrogate, 1.0, me.model.origin, n)
-                    add(v, me.memory.surrogate + n, 1.0, me.model.origin + n, p)
+            piece = 1 + _FLOATS_IN_A_PIECE // memory.shape[1]
+            while True:
+                first = fetch_and_add(pointer(progress) + TAKEN, piece)
+                if first >= count:
+                    break
+                for k in range(first, min(first + piece, count)):
+                    i = agents[k]
+                    _fetch(memory, i)
+                    _fetch(messages, min(i + 1, len(messages) - 1))
+                    me = Agent(
+                        plan,
+                        pointer(status) + i * status.shape[1],
+                        pointer(penalties) + i * penalties.shape[1] * penalties.shape[2],
+                        _carve_memory(pointer(memory) + i * memory.shape[1], plan.memory_starts),
+                        _carve_model(
+                            pointer(models) + (len(models) > 1) * i * models.shape[1], plan.model_starts
+                        ),
+                        working,
+                    )
+                    newest = _newest(clocks, i)
+                    for edge in range(starts[i], starts[i + 1]):
+                        j = neighbours[edge]
+                        slot = -1 if j == i else _slot_to_read(clocks, j, clocks[i, newest])
+                        sources[edge] = (2 * j + slot) * width if slot >= 0 else -1
+                    inbox = Inbox(
+                        pointer(messages),
+                        pointer(sources) + starts[i],
+                        pointer(weights) + starts[i],
+                        starts[i + 1] - starts[i],
+                        pointer(messages) + (2 * i + newest) * width,
+                    )
+                    if len(applied):
+                        for a in range(p):
+                            me.memory.played[n + a] = applied[k, a] - me.model.origin[n + a]
+                    out = pointer(messages) + (2 * i + 1 - newest) * width
+                    late = clocks[i, NEXT_STAMP] > clocks[i, newest] + 1
+                    play(me, i, inbox, out, pointer(x) + k * n, pointer(u) + k * p, dropped, late)
+                    if len(surrogates):
+                        y, v = pointer(surrogates) + k * n, pointer(surrogates) + (count * n + k * p)
+                        add(y, me.memory.surrogate, 1.0, me.model.origin, n)
+                        add(v, me.memory.surrogate + n, 1.0, me.model.origin + n, p)
+                fetch_and_add(pointer(progress) + PLAYED, min(piece, count - first))
+            for _ in range(_MOST_PEEKS if stages & FINISH else 0):
+                if peek(pointer(progress) + PLAYED) == count:
+                    break
             if is_long:
                 take_gil(thread)
         if stages & FINISH:
+            if peek(pointer(progress) + PLAYED) < count:
+                return UNFINISHED
             for i in agents:
                 clocks[i, 1 - _newest(clocks, i)] = clocks[i, NEXT_STAMP]
                 clocks[i, NEXT_STAMP] = 0
@@ -144,8 +165,8 @@ def entry_point() -> Callable[..., int]:
     table, integers = types.int64[:, ::1], types.int64[::1]
     signature = types.int64(
         from_dtype(PLAN)[::1], floats(2), table, floats(3), table, floats(2), floats(3), integers, integers,
-        floats(1), integers, floats(1), integers, floats(2, readonly=True), floats(2), floats(2),
-        floats(1), types.boolean, types.int64, types.int64, types.int64,
+        floats(1), integers, integers, floats(2, readonly=True), floats(2), floats(2), floats(1),
+        types.boolean, integers, floats(1), types.int64,
     )  # fmt: skip
     options = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
     try:

@@ -4,30 +4,17 @@ With Z[t+1] = F Z[t] + B (x) w[t] and free[t+1] = F free[t] + w[t]:
 
     y[t] = free[t] + sum over k of Z[t-1-k] . M[k]
 
-Paper subtracts what is older than H + 1 rounds from both recursions, and Adaptive keeps it. Slot k of
-the ring holds Z[t-k] and w[t-1-k].
+Paper subtracts what is older than H + 1 rounds from both recursions, and Adaptive keeps it. The sum
+over k is in sensitivities.py, or for a large plant in replay.py.
 """
 
+from ddfc_engine.kernel import replay, ring, sensitivities
 from ddfc_engine.kernel.agent import Agent
-from ddfc_engine.kernel.lanes import WIDTH, Lanes, Pointer, compiled, inlined, load, store, total, zeros
-from ddfc_engine.kernel.linalg import add_times, dot, scale, times, weighted_rows
-from ddfc_engine.layout import HEAD
+from ddfc_engine.kernel.lanes import Pointer, compiled
+from ddfc_engine.kernel.linalg import add_times, dot, scale, times
+from ddfc_engine.kernel.ring import slot_at
 
 _ROUND_OFF = 32 * 2.0**-52
-
-
-@inlined
-def ring(agent: Agent) -> tuple[int, int, int]:
-    """The offset of the newest slot, the size of a slot, and the size of the ring."""
-    plan = agent.plan
-    size = (plan.n + 1) * plan.p * plan.n
-    return agent.status[HEAD] * size, size, (plan.H + 2) * size
-
-
-@inlined
-def older(slot: int, step: int, end: int) -> int:
-    slot += step
-    return slot - end if slot >= end else slot
 
 
 @compiled
@@ -47,88 +34,56 @@ def recover_disturbance(agent: Agent) -> None:
 @compiled
 def push_disturbance(agent: Agent) -> None:
     n, p, H = agent.plan.n, agent.plan.p, agent.plan.H
-    memory, model, w = agent.memory, agent.model, agent.scratch.w
-    pn, truncated = p * n, not agent.plan.adaptive
-    head, size, end = ring(agent)
-    last, new = memory.history + head, memory.history + older(head, end - size, end)
-    expired = memory.history + (older(head, H * size, end) + n * pn)
-    for a in range(p):
-        for j in range(n):
-            new[n * pn + a * n + j] = w[j]
-    free = agent.scratch.a
+    memory, model, w, free, pn = agent.memory, agent.model, agent.scratch.w, agent.scratch.a, p * n
+    ring.push(agent, w)
+    newest, expired = slot_at(agent, 0), slot_at(agent, H + 1)
     add_times(free, w, 1.0, memory.free, model.F_transposed, n, n)
-    if truncated:
-        add_times(memory.free, free, -1.0, expired, model.tail, n, n)
-    else:
+    if agent.plan.adaptive:
         scale(memory.free, 1.0, free, n)
         for a in range(p):
             add_times(free, model.step + (n + a) * n, 1.0, memory.steady + a * n, model.F_transposed, n, n)
             scale(memory.steady + a * n, 1.0, free, n)
-    for i in range(0, pn, WIDTH):
-        left = pn - i
-        newest, oldest = load(new + (n * pn + i), left), load(expired + i, left)
-        for r in range(n):
-            row = weighted_rows(model.F + r * n, last + i, n, pn, left)
-            row += load(model.B_tiled + (r * pn + i), left) * newest
-            if truncated:
-                row -= load(model.tail_B_tiled + (r * pn + i), left) * oldest
-            store(new + (r * pn + i), left, row)
-    agent.status[HEAD] = (agent.status[HEAD] or H + 2) - 1
-
-
-@inlined
-def _over_lags(
-    history: Pointer, slot: int, size: int, end: int, M: Pointer, H: int, pn: int, left: int
-) -> Lanes:
-    """The lanes of the sum over k of M[k] times the row of the k-th slot from `slot`."""
-    lanes = zeros()
-    for k in range(H):
-        lanes += load(history + slot, left) * load(M + k * pn, left)
-        slot = older(slot, size, end)
-    return lanes
+    else:
+        add_times(memory.free, free, -1.0, expired, model.tail, n, n)
+    if not agent.plan.replays:
+        sensitivities.advance(agent, newest + pn, slot_at(agent, 1) + pn, newest, expired)
+    elif agent.plan.adaptive:
+        Z, before = replay.oldest_sensitivity(agent), agent.scratch.tiles
+        scale(before, 1.0, Z, n * pn)
+        sensitivities.advance(agent, Z, before, slot_at(agent, H), expired)
 
 
 @compiled
 def respond(agent: Agent, gains: Pointer, state: Pointer, control: Pointer) -> None:
     """What the gains (M, offset) add to y, and to the control before the feedback of K."""
-    n, p, H = agent.plan.n, agent.plan.p, agent.plan.H
-    history, tile, pn = agent.memory.history, agent.scratch.tile, p * n
-    head, size, end = ring(agent)
-    offset = gains + H * pn
-    for i in range(0, pn, WIDTH):
-        store(tile + i, pn - i, _over_lags(history + (n * pn + i), head, size, end, gains + i, H, pn, pn - i))
-    for r in range(n):
-        lanes = zeros()
-        for i in range(0, pn, WIDTH):
-            row = history + (r * pn + i)
-            lanes += _over_lags(row, older(head, size, end), size, end, gains + i, H, pn, pn - i)
-        state[r] = total(lanes)
+    n, p, tile = agent.plan.n, agent.plan.p, agent.scratch.tile
+    if agent.plan.replays:
+        replay.respond(agent, gains, state, tile)
+    else:
+        sensitivities.respond(agent, gains, state, tile)
+    offset = gains + agent.plan.H * p * n
     for a in range(p):
-        control[a] = offset[a]
+        added = offset[a]
         for j in range(n):
-            control[a] += tile[a * n + j]
+            added += tile[a * n + j]
             state[j] += offset[a] * agent.memory.steady[a * n + j]
+        control[a] = added
 
 
 @compiled
 def pull_back(agent: Agent) -> None:
     """The gradient in (M, offset), from the slope in (y, v). This is the transpose of `respond`."""
-    n, p, H = agent.plan.n, agent.plan.p, agent.plan.H
-    history, scratch, pn = agent.memory.history, agent.scratch, p * n
+    n, p, scratch = agent.plan.n, agent.plan.p, agent.scratch
     in_y, in_v, tile = scratch.a, scratch.slope + n, scratch.tile
     add_times(in_y, scratch.slope, -1.0, in_v, agent.model.K, p, n)
     for a in range(p):
         for j in range(n):
             tile[a * n + j] = in_v[a]
-        scratch.gradient[H * pn + a] = in_v[a] + dot(in_y, agent.memory.steady + a * n, n)
-    slot, size, end = ring(agent)
-    for k in range(H):
-        w = history + (slot + n * pn)
-        slot = older(slot, size, end)
-        for i in range(0, pn, WIDTH):
-            left = pn - i
-            lanes = weighted_rows(in_y, history + (slot + i), n, pn, left)
-            store(scratch.gradient + (k * pn + i), left, lanes + load(tile + i, left) * load(w + i, left))
+        scratch.gradient[agent.plan.H * p * n + a] = in_v[a] + dot(in_y, agent.memory.steady + a * n, n)
+    if agent.plan.replays:
+        replay.pull_back(agent, in_y, tile, scratch.gradient)
+    else:
+        sensitivities.pull_back(agent, in_y, tile, scratch.gradient)
 
 
 @compiled

@@ -42,6 +42,11 @@ class _LanesModel(models.PrimitiveModel):
 _LANES = _LanesType()
 
 
+def keep_loops_rolled(builder: Any) -> None:
+    """Loops here turn a few times, which is over before an unrolled one has worked out its remainder."""
+    builder.function.attributes.add("optsize")
+
+
 def _repeat(builder: Any, value: Any) -> Any:
     if isinstance(value.type, ir.VectorType):
         return value
@@ -50,6 +55,7 @@ def _repeat(builder: Any, value: Any) -> Any:
 
 
 def _mask(builder: Any, count: Any) -> Any:
+    keep_loops_rolled(builder)
     index = ir.VectorType(_INT, WIDTH)(list(range(WIDTH)))
     return builder.icmp_signed("<", index, _repeat(builder, builder.trunc(count, _INT)))
 
@@ -88,12 +94,11 @@ def store(_: Any, target: Any, count: Any, lanes: Any) -> Any:
 
 
 @intrinsic
-def prefetch(_: Any, address: Any) -> Any:
-    """Start fetching a cache line into the second-level cache."""
+def touch(_: Any, address: Any) -> Any:
+    """Bring a cache line in by reading from it. A processor may drop a mere prefetch, and some drop most."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        line = builder.bitcast(arguments[0], ir.IntType(8).as_pointer())
-        _call(builder, "llvm.prefetch.p0", ir.VoidType(), line, _INT(0), _INT(2), _INT(1))
+        builder.load_atomic(arguments[0], "monotonic", 8)  # a plain load would be optimized away
         return context.get_dummy_value()
 
     return types.none(address), generate
@@ -161,40 +166,3 @@ def distance(_: Any, first: Any, last: Any) -> Any:
         return builder.sdiv(builder.sub(end, start), start.type(8))
 
     return types.int64(first, last), generate
-
-
-@intrinsic
-def release_gil(_: Any) -> Any:
-    """Returns what `take_gil` needs."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.ptrtoint(context.get_python_api(builder).save_thread(), ir.IntType(64))
-
-    return types.int64(), generate
-
-
-@intrinsic
-def take_gil(_: Any, thread: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        python = context.get_python_api(builder)
-        python.restore_thread(builder.inttoptr(arguments[0], python.voidptr))
-        return context.get_dummy_value()
-
-    return types.none(types.int64), generate
-
-
-def carver(fields: Any) -> Any:
-    """A function (row, starts) -> the named tuple `fields` of pointers into the row."""
-    count = len(fields._fields)
-
-    @intrinsic
-    def carve(_: Any, row: Any, starts: Any) -> Any:
-        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            first = context.make_array(starts)(context, builder, arguments[1]).data
-            offsets = [builder.load(builder.gep(first, [_INT(field)])) for field in range(count)]
-            pointers = [builder.gep(arguments[0], [offset]) for offset in offsets]
-            return context.make_tuple(builder, signature.return_type, pointers)
-
-        return types.NamedUniTuple(row, count, fields)(row, starts), generate
-
-    return carve

@@ -53,6 +53,25 @@ def weighted_rows(x: Pointer, first: Pointer, rows: int, stride: int, count: int
 
 
 @inlined
+def four_from(first: int, count: int) -> tuple[int, int, int, int]:
+    """Four indices to work on at once, sharing their loads. Past the end, the last is repeated."""
+    return first, min(first + 1, count - 1), min(first + 2, count - 1), min(first + 3, count - 1)
+
+
+@inlined
+def four_weighted_rows(
+    X: Pointer, which: tuple[int, int, int, int], first: Pointer, rows: int, stride: int, count: int
+) -> tuple[Lanes, Lanes, Lanes, Lanes]:
+    """`weighted_rows` for four rows x of the matrix X."""
+    x0, x1, x2, x3 = X + which[0] * rows, X + which[1] * rows, X + which[2] * rows, X + which[3] * rows
+    s0 = s1 = s2 = s3 = zeros()
+    for r in range(rows):
+        row = load(first + r * stride, count)
+        s0, s1, s2, s3 = s0 + x0[r] * row, s1 + x1[r] * row, s2 + x2[r] * row, s3 + x3[r] * row
+    return s0, s1, s2, s3
+
+
+@inlined
 def times(out: Pointer, x: Pointer, matrix: Pointer, rows: int, columns: int) -> None:
     """out = x' matrix"""
     for i in range(0, columns, WIDTH):

@@ -6,8 +6,9 @@ import numpy as np
 
 from ddfc_engine.kernel.agent import Agent, Inbox
 from ddfc_engine.kernel.gossip import average
-from ddfc_engine.kernel.lanes import Pointer, carver, compiled, inlined
+from ddfc_engine.kernel.lanes import Pointer, compiled, inlined
 from ddfc_engine.kernel.linalg import add, add_times, clear, scale
+from ddfc_engine.kernel.rows import carver
 from ddfc_engine.layout import AGE, DUE, LEAD, MODE, NOTHING, ROUND, SLOW_LAGS, SLOW_POLES, SUMS, Sums
 from ddfc_engine.phase import Phase
 

@@ -4,8 +4,9 @@ import math
 
 from ddfc_engine.kernel import adaptive, cost, gossip, guard, history, paper, probing
 from ddfc_engine.kernel.agent import Agent, Inbox
-from ddfc_engine.kernel.lanes import Pointer, carver, distance, spliced
+from ddfc_engine.kernel.lanes import Pointer, distance, spliced
 from ddfc_engine.kernel.linalg import add, all_finite, clear, scale, times
+from ddfc_engine.kernel.rows import carver
 from ddfc_engine.layout import (
     AGE,
     FROZEN_POLICY,
@@ -135,8 +136,10 @@ def _propose(agent: Agent, out: Pointer, added: Pointer) -> None:
 @spliced
 def _start_afresh(agent: Agent, out: Pointer) -> None:
     """Forget all that was learned, so that no overflow reaches the plant or the neighbours."""
-    _, _, ring_size = history.ring(agent)
-    clear(agent.memory.surrogate, distance(agent.memory.surrogate, agent.memory.history) + ring_size)
+    clear(
+        agent.memory.surrogate,
+        distance(agent.memory.surrogate, agent.memory.history) + agent.plan.history_size,
+    )
     agent.memory.trust[0] = not agent.plan.adaptive
     clear(out, agent.plan.message_width)
     agent.status[TRIPS] += 1

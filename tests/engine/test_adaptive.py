@@ -3,7 +3,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.signal import lfilter
 
-from ddfc_engine import Dynamics, Graph, Network, Phase, Policy, Quadratic, Spec
+from ddfc_engine import Dynamics, Graph, Network, Phase, Policy, Quadratic, Spec, layout
 from tests.engine.plants import DI, TWO_INPUTS, close_loop, random_plant, ratio, recording, sine
 
 
@@ -155,3 +155,15 @@ def test_one_bad_reading_does_not_undo_the_learning(size):
 
     undisturbed = ratio(TWO_INPUTS, w, Network(Spec(TWO_INPUTS)), start=2100)
     assert ratio(TWO_INPUTS, w, network, start=2100, control=with_a_glitch) < 1.05 * undisturbed
+
+
+@pytest.mark.parametrize("shape", [(1, 1, 1), (2, 1, 2), (3, 2, 5), (9, 3, 4), (12, 4, 10)])
+def test_replaying_gives_the_controls_of_keeping_each_sensitivity(shape, monkeypatch):
+    n, p, H = shape
+    plant, controls = random_plant(np.random.default_rng(shape), n, p), []
+    for replays in (False, True):
+        monkeypatch.setattr(layout, "replays", lambda *_, replays=replays: replays)
+        network = Network(Spec(plant, Graph.ring(3), Quadratic(np.eye(n), np.eye(p), x_ref=np.ones(n)), H=H))
+        controls.append(close_loop(plant, sine(plant, 200, agents=3), network.step)[1])
+        assert network.policy.any()
+    assert_allclose(*controls, rtol=0, atol=1e-9)

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from ddfc_engine import Graph, Network, Paper, Quadratic, Spec
+from ddfc_engine import Graph, Network, Paper, Quadratic, Spec, layout
 from ddfc_engine.dynamics import Dynamics
 from tests.engine import transcription
 from tests.engine.plants import DI, close_loop, random_plant, ratio, sine, vector
@@ -20,11 +20,17 @@ def test_reproduces_the_known_dynamics_vector():
     assert_allclose(network.policy, v.M, rtol=0, atol=1e-10)
 
 
+@pytest.fixture(params=[False, True], ids=["kept", "replayed"])
+def either_way(request, monkeypatch):
+    monkeypatch.setattr(layout, "replays", lambda *_: request.param)
+
+
 @pytest.mark.parametrize("kappa", [0.4, 50.0], ids=["projected", "free"])
 @pytest.mark.parametrize(
     "shape",
-    [(1, 1, 1, 1), (2, 1, 3, 2), (3, 2, 1, 4), (4, 3, 3, 1), (2, 9, 2, 2), (1, 4, 4, 3), (2, 3, 9, 1)],
+    [(1, 1, 1, 1), (2, 1, 3, 2), (3, 2, 1, 4), (4, 3, 3, 1), (2, 9, 2, 2), (1, 5, 4, 7), (2, 3, 9, 1)],
 )
+@pytest.mark.usefixtures("either_way")
 def test_agrees_with_a_literal_transcription(shape, kappa):
     m, n, p, H = shape
     rng, rounds, d = np.random.default_rng(shape), 2 * H + 6, n + p
