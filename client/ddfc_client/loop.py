@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from ddfc import codec
 from ddfc.v1 import control_pb2 as pb
+from ddfc_client.clock import done_by
 from ddfc_client.connection import Connection
 from ddfc_client.errors import (
     BadInputError,
@@ -32,8 +33,8 @@ from ddfc_engine.costs import as_cost, evaluate_custom, has_custom
 
 log = logging.getLogger("ddfc_client")
 
-# Timers fire up to a millisecond late, and the fallback has yet to be computed.
-_TIMER_SLACK = 0.002
+# The process may be woken late, and the fallback has yet to be computed.
+_SLACK = 0.002
 
 
 class Loop:
@@ -245,7 +246,7 @@ class Loop:
         """The exchange's reply if it comes in time. If not it goes on, as cancelling would end the stream."""
         self._flight = flight = asyncio.create_task(exchange)
         flight.add_done_callback(partial(self._on_landing, time.monotonic()))
-        if not await _done_by(due, flight):
+        if not await done_by(due, flight):
             self._misses += 1
             return None
         self._flight = None
@@ -261,7 +262,7 @@ class Loop:
         """Wait for the exchange of an earlier round, whose control is of no more use."""
         flight = self._flight
         assert flight is not None
-        if not await _done_by(due, flight):
+        if not await done_by(due, flight):
             return False
         self._flight = None
         if self._fenced:
@@ -308,13 +309,7 @@ def _due(deadline: float) -> float:
         if (given := floats("deadline", deadline)).size != 1:
             raise InputError("deadline", f"expected a number of seconds, got shape {given.shape}")
         deadline = given.item()
-    return now + deadline - min(_TIMER_SLACK, deadline / 4)
-
-
-async def _done_by(due: float | None, flight: asyncio.Task[Reply]) -> bool:
-    if not flight.done():
-        await asyncio.wait([flight], timeout=None if due is None else max(due - time.monotonic(), 0))
-    return flight.done()
+    return now + deadline - min(_SLACK, deadline / 4)
 
 
 async def _same(greeting: pb.Attached) -> pb.Attached:

@@ -1,6 +1,5 @@
 """A control loop at a fixed rate."""
 
-import asyncio
 import inspect
 import math
 import time
@@ -10,13 +9,11 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
+from ddfc_client.clock import sleep_until
 from ddfc_client.loop import Loop
 from ddfc_client.results import Reply
 from ddfc_engine import Cost, InputError
 from ddfc_engine.arrays import positive_number, whole_number
-
-# The event loop's timers count in milliseconds, so the last stretch of a wait is spent polling.
-_POLLED_SECONDS = 0.0012
 
 
 @dataclass(frozen=True)
@@ -63,9 +60,8 @@ async def ticks(rate: float, count: int | None = None) -> AsyncIterator[Tick]:
     origin, index, skipped = time.monotonic(), 0, 0
     while index < end:
         start = origin + index * period
-        while (left := start - time.monotonic()) > 0:
-            await asyncio.sleep(max(left - _POLLED_SECONDS, 0))
-        if missed := int(0.5 - left / period):
+        await sleep_until(start)
+        if missed := int(0.5 + (time.monotonic() - start) / period):
             index, skipped = index + missed, skipped + missed
             continue
         yield Tick(index, start, skipped)
