@@ -17,7 +17,7 @@ from ddfc_engine.helpers import usable_cores
 from ddfc_engine.identification import Identification, verdict
 from ddfc_engine.kernel.batch import BAD_STATE, entry_point
 from ddfc_engine.learners import Policy
-from ddfc_engine.phase import EXPLANATIONS, Phase, Reason
+from ddfc_engine.phase import EXPLANATIONS, Phase
 from ddfc_engine.spec import Spec
 from ddfc_engine.state import State
 from ddfc_engine.stepper import Stepper
@@ -196,9 +196,9 @@ class Network:
 
     def reason(self, agent: int) -> str:
         """Why the agent played -Kx in its last round, if it was GUARDED or HOLDING."""
-        status = self._state.status[whole_number("agent", agent, 0, most=self.spec.m - 1)]
+        status = self._state.status[whole_number("agent", agent, 0, most=self.spec.m - 1)].tolist()
         holds = status[layout.PHASE] in (Phase.GUARDED, Phase.HOLDING)
-        return EXPLANATIONS[Reason(status[layout.REASON])] if holds else ""
+        return EXPLANATIONS[status[layout.REASON]] if holds else ""
 
     def surrogate(self, agents: Agents = None) -> tuple[Floats, Floats]:
         """The raw point (y, v) at which the gradient of the last round's cost is taken."""

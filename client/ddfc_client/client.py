@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 from typing import Self
 
 from ddfc import codec
+from ddfc.pacing import Pacer
 from ddfc.v1 import control_pb2 as pb
 from ddfc_client.connection import Connection, Tls
 from ddfc_client.results import SessionInfo
@@ -22,6 +23,7 @@ def connect(
     token: str | None = None,
     tls: Tls | None = None,
     timeout: float = 10.0,
+    busy_poll: bool = True,
 ) -> "Client":
     """A client, for use in `async with`. It reaches a server at the first request.
 
@@ -31,8 +33,11 @@ def connect(
         tls: Use TLS, with these certificates.
         timeout: Seconds for which a request keeps trying while no server answers. Steps have their own
             rules; see `Session.attach` and `Loop.step`.
+        busy_poll: Stay awake for a reply that is expected within 2 ms. It trades idle processor
+            time for a shorter round, and other tasks run meanwhile.
     """
-    return Client(Connection(target, token, tls, positive_number("timeout", timeout, allow_zero=True)))
+    timeout = positive_number("timeout", timeout, allow_zero=True)
+    return Client(Connection(target, token, tls, timeout, Pacer(busy_poll)))
 
 
 class Client:

@@ -11,6 +11,7 @@ from typing import TypeVar
 import grpc
 from asyncio_throttle import Throttler
 
+from ddfc.pacing import Pacer
 from ddfc.v1.control_pb2_grpc import ControlServiceStub
 from ddfc_client.errors import UnavailableError, from_rpc
 from ddfc_engine import InputError
@@ -69,7 +70,7 @@ class Tls:
 
 class Connection:
     def __init__(
-        self, target: str | Sequence[str], token: str | None, tls: Tls | None, timeout: float
+        self, target: str | Sequence[str], token: str | None, tls: Tls | None, timeout: float, pacer: Pacer
     ) -> None:
         listed = target.split(",") if isinstance(target, str) else target
         self.addresses = [address.strip() for address in listed]
@@ -79,7 +80,7 @@ class Connection:
         if token and not (token.isascii() and token.isprintable()):
             raise InputError("token", "expected one line of printable ASCII")
         self.metadata = (("authorization", f"Bearer {token}"),) if token else ()
-        self.timeout = timeout
+        self.timeout, self.pacer = timeout, pacer
         self._tls, self._credentials = tls, tls and tls.credentials()
         self._channels: dict[str, grpc.aio.Channel] = {}
         self._preferred = 0

@@ -45,8 +45,7 @@ class Stream:
         call = self._call
         try:
             try:
-                await call.write(request)
-                response = await call.read()
+                response = await self._connection.pacer.exchange(call, request)
             except (asyncio.InvalidStateError, grpc.aio.AioRpcError):
                 response = grpc.aio.EOF
             except asyncio.CancelledError:

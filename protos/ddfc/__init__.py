@@ -1,1 +1,1 @@
-"""The ddfc wire contract: generated messages, and the codec between them and the engine's types."""
+"""The ddfc wire contract: generated messages, their codec, and the pacing of a control stream."""

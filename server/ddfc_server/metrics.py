@@ -1,37 +1,32 @@
 """Prometheus metrics. None has a label per session, so their number is fixed."""
 
-from collections import deque
+from bisect import bisect_left
 from collections.abc import Iterable, Sequence
-from contextlib import suppress
+from itertools import accumulate
 
-from prometheus_client import Counter, Gauge, Histogram, Metric
+from prometheus_client import REGISTRY, Counter, Gauge, Metric
+from prometheus_client.core import HistogramMetricFamily
+from prometheus_client.registry import Collector
 
-_BATCH = 128
 
-
-class _BatchedHistogram(Histogram):
-    """Takes observations in batches, since one on cold caches costs as much as a small round."""
+class _Histogram(Collector):
+    """For the event loop alone. The library's takes locks, and on cold caches as long as a small round."""
 
     def __init__(self, name: str, documentation: str, buckets: Sequence[float]) -> None:
-        self._pending: deque[float] = deque()
-        super().__init__(name, documentation, buckets=buckets)
+        self._name, self._documentation, self._bounds = name, documentation, buckets
+        self._counts, self._sum = [0] * (len(buckets) + 1), 0.0
+        REGISTRY.register(self)
 
-    def note(self, amount: float) -> None:
-        self._pending.append(amount)
-        if len(self._pending) >= _BATCH:
-            self._flush()
+    def observe(self, amount: float) -> None:
+        self._counts[bisect_left(self._bounds, amount)] += 1
+        self._sum += amount
 
     def collect(self) -> Iterable[Metric]:
-        self._flush()
-        return super().collect()
-
-    def _flush(self) -> None:
-        with suppress(IndexError):  # a scrape empties it from another thread too
-            while True:
-                self.observe(self._pending.popleft())
+        buckets = list(zip([*map(str, self._bounds), "+Inf"], accumulate(self._counts), strict=True))
+        return [HistogramMetricFamily(self._name, self._documentation, buckets, self._sum)]
 
 
-ROUND_SECONDS = _BatchedHistogram(
+ROUND_SECONDS = _Histogram(
     "ddfc_round_seconds",
     "From reading a step to having its reply, with the journal and any wait for neighbours",
     buckets=(5e-5, 1e-4, 2.5e-4, 5e-4, 1e-3, 2.5e-3, 5e-3, 0.01, 0.025, 0.1, 0.5, 1.0, 2.5),

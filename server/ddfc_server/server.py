@@ -17,6 +17,7 @@ import structlog
 from grpc_health.v1 import health, health_pb2, health_pb2_grpc
 from grpc_reflection.v1alpha import reflection
 
+from ddfc.pacing import Pacer
 from ddfc.v1 import control_pb2 as pb
 from ddfc_engine import warm_up
 from ddfc_server import security
@@ -62,7 +63,7 @@ async def serve(settings: Settings, limits: Limits, cluster: ClusterSettings | N
         interceptors=[security.TokenCheck(tokens)] if tokens else [],
         options=[*_OPTIONS, ("grpc.max_receive_message_length", limits.max_message_mib * MIB)],
     )
-    add_service(server, _SERVICE, ControlService(registry))
+    add_service(server, _SERVICE, ControlService(registry, Pacer(not settings.no_busy_poll)))
     reflection.enable_server_reflection(
         [_SERVICE.full_name, health.SERVICE_NAME, reflection.SERVICE_NAME], server
     )

@@ -15,6 +15,7 @@ import numpy as np
 import structlog
 
 from ddfc import codec
+from ddfc.pacing import Pacer
 from ddfc.storage.v1 import storage_pb2 as stored
 from ddfc.v1 import control_pb2 as pb
 from ddfc_engine import InputError
@@ -40,9 +41,9 @@ _REJECTIONS = (Reason.BAD_INPUT, Reason.OUT_OF_ORDER, Reason.OVER_LIMIT)
 
 
 class ControlService:
-    def __init__(self, registry: Registry) -> None:
+    def __init__(self, registry: Registry, pacer: Pacer) -> None:
         self._registry, self._catalog, self._admission = registry, registry.catalog, registry.admission
-        self._streams = 0
+        self._pacer, self._streams = pacer, 0
         self._importing = asyncio.Lock()
 
     async def CreateSession(self, request: pb.CreateSessionRequest, _: Context) -> pb.CreateSessionResponse:
@@ -166,7 +167,7 @@ class ControlService:
                 peer=context.peer(),
             )
             # Rounds run in a task of their own, so that the stream can be ended while it waits to read.
-            pump = asyncio.create_task(_pump(resident.rounds, link, greeting, context))
+            pump = asyncio.create_task(_pump(resident.rounds, link, greeting, context, self._pacer))
             either: list[asyncio.Future[Any]] = [pump, link.ended]
             await asyncio.wait(either, return_when=asyncio.FIRST_COMPLETED)
             if not pump.done():
@@ -199,10 +200,10 @@ class ControlService:
             self._streams -= 1
 
 
-async def _pump(rounds: Rounds, link: Link, greeting: pb.Attached, context: Context) -> None:
-    await context.write(pb.ControlResponse(attached=greeting).SerializeToString())
+async def _pump(rounds: Rounds, link: Link, greeting: pb.Attached, context: Context, pacer: Pacer) -> None:
+    response = pb.ControlResponse(attached=greeting).SerializeToString()
     # A client's cancel and an oversized message both look like the end of the stream.
-    while (data := await context.read()) is not grpc.aio.EOF:
+    while (data := await pacer.exchange(context, response)) is not grpc.aio.EOF:
         started = time.perf_counter()
         try:
             request = parse(pb.ControlRequest, data)
@@ -213,11 +214,9 @@ async def _pump(rounds: Rounds, link: Link, greeting: pb.Attached, context: Cont
         except (InputError, Refusal) as error:
             if Refusal.of(error).reason not in _REJECTIONS:
                 raise
-            await context.write(_rejection(counted(error)))
-            continue
-        elapsed = time.perf_counter() - started
-        await context.write(response)
-        metrics.ROUND_SECONDS.note(elapsed)
+            response = _rejection(counted(error))
+        else:
+            metrics.ROUND_SECONDS.observe(time.perf_counter() - started)
 
 
 def _rejection(refusal: Refusal) -> bytes:

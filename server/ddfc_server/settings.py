@@ -22,6 +22,7 @@ class Settings:
     data: Path
     checkpoint_interval: float | None
     idle_timeout: float
+    no_busy_poll: bool
     health_listen: str | None
     metrics_listen: str | None
     tls_cert: Path | None

@@ -126,7 +126,7 @@ class SessionState:
         reply.round = seat.round = step.round
         reply.phases = phases = self._phase_bytes[seat.rows].tobytes()
         if _GUARDED in phases or _HOLDING in phases:
-            reply.reasons.update(self._reasons(seat.agents))
+            reply.reasons.update(self._reasons(seat.agents, phases))
         if seat.has_outsiders or not seat.response:
             self.late[seat.rows] = False
         if late:
@@ -168,13 +168,14 @@ class SessionState:
 
     def status(self) -> pb.SessionStatus:
         """Only reads, so it may run beside a step, at the price of mixing two rounds."""
+        phases = self._phase_bytes.tobytes()
         return pb.SessionStatus(
             rounds=self.rounds.tolist(),
-            phases=self._phase_bytes.tobytes(),
+            phases=phases,
             guard_trips=self.network.guard_trips.tolist(),
             attached=self.attached.tolist(),
             late=self.late.tolist(),
-            reasons=self._reasons(np.arange(self.spec.m)),
+            reasons=self._reasons(np.arange(self.spec.m), phases),
             disagreement=self.network.disagreement,
         )
 
@@ -229,6 +230,10 @@ class SessionState:
                 if seat.response:
                     self._rounds[seat.rows] = seat.round
 
-    def _reasons(self, agents: Ints) -> dict[int, str]:
-        explained = agents[np.isin(self._phase_bytes[agents], (_GUARDED, _HOLDING))]
-        return {agent: self.network.reason(agent) for agent in explained.tolist()}
+    def _reasons(self, agents: Ints, phases: bytes) -> dict[int, str]:
+        reasons = {}
+        for phase in (_GUARDED, _HOLDING):
+            row = -1
+            while (row := phases.find(phase, row + 1)) >= 0:
+                reasons[agents.item(row)] = self.network.reason(agents.item(row))
+        return reasons

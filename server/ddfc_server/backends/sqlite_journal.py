@@ -152,6 +152,8 @@ class SqliteJournal:
 
     def _trim(self) -> None:
         if retired := self._retired:
+            # SQLite folds the log into its file on closing, unless the file is gone. Windows keeps it open.
+            _remove(retired.path)
             with suppress(sqlite3.Error):
                 retired.cursor.execute("PRAGMA synchronous = OFF")
             retired.cursor.connection.close()
