@@ -131,6 +131,7 @@ class Model(NamedTuple):
     B_tiled: Any  # each entry of B repeated n times, so that B (x) w is an elementwise product
     tail: Any  # F^(H+1) transposed, which Paper truncates away
     tail_B_tiled: Any
+    impulse: Any  # n rows of [B, FB, ...] and for Adaptive then [I, F, ...], as kernel/replay.py takes them
     radius: Any  # of Paper's projection, per lag
     origin: Any  # (x0, u0)
     lower: Any
@@ -153,7 +154,7 @@ class Scratch(NamedTuple):
     filters: Any
     tile: Any  # p n entries
     tiles: Any  # one for each round replayed, or a Z
-    trail: Any  # a state for each round replayed
+    drive: Any  # an entry for each column of the Model's impulse
     square: Any
     other_square: Any
     a: Any  # vectors of length d, for a routine's own use
@@ -213,15 +214,16 @@ class Layout:
             Model(
                 step=d * n, step_size=d * n, F=n * n, F_transposed=n * n, K=pn, K_transposed=pn,
                 B_tiled=n * pn, tail=n * n, tail_B_tiled=n * pn, radius=H, origin=d, lower=p, upper=p,
-                prior_curvature=d, amplitude=p,
-            )
+                prior_curvature=d, amplitude=p, impulse=self.replays * n * (H + 1) * d,
+            ),
+            aligned=["step", "B_tiled", "tail_B_tiled", "impulse"],
         )  # fmt: skip
         self.scratch = Row(
             Scratch(
                 x=n, w=n, slope=d, curvature=d * d, given_curvature=d, gradient=gains, whitened=gains,
                 direction=gains, filters=6 * pn, tile=pn + n + d, square=d * d, other_square=d * d,
                 a=d, b=d, c=d, e=d, inner=d, tiles=self.replays * max(H + 2, n) * pn,
-                trail=self.replays * (H + 2) * n,
+                drive=self.replays * (H + 1) * d,
             ),
             aligned=Scratch._fields,
         )  # fmt: skip

@@ -1,6 +1,7 @@
 """The arrays that hold a network, and the ways in which Python reads and writes them."""
 
 import math
+from itertools import accumulate
 
 import numpy as np
 
@@ -40,7 +41,8 @@ class State:
         self.status = np.zeros((m, layout.STATUS_COLUMNS), np.int64)
         self.clocks = np.tile(np.array([0, -1, 0], np.int64), (m, 1))
         self.penalties = np.zeros((m, 0, n + p + ROW_PARAMETERS))
-        self.models = np.tile(self._common_model(), (m if self.unknown else 1, 1))
+        self.models = aligned_zeros(m if self.unknown else 1, self.layout.model.width)
+        self.models[:] = self._common_model()
         self._first_policy = spec.first_policy()
         self.plan = self._plan()
 
@@ -92,6 +94,11 @@ class State:
         model[at.step] = np.c_[A, B].T.ravel()
         model[at.step_size] = abs(np.c_[A - np.eye(n), B]).T.ravel()
         model[at.F], model[at.F_transposed], model[at.B_tiled] = F.ravel(), F.T.ravel(), B.repeat(n)
+        if self.layout.replays:
+            is_paper = isinstance(self.spec.learner, Paper)
+            powers = list(accumulate([F] * (self.spec.H - 1 + is_paper), np.matmul, initial=np.eye(n)))
+            impulse = np.hstack([power @ B for power in powers] + ([] if is_paper else powers))
+            model[at.impulse][: impulse.size] = impulse.ravel()
 
     def start_learning(self, agents: Ints) -> None:
         """Begin from the first policy and an empty history, on the models that are set."""

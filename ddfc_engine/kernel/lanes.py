@@ -116,6 +116,22 @@ def total(_: Any, lanes: Any) -> Any:
     return types.float64(lanes), generate
 
 
+@intrinsic
+def four_totals(_: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
+    """In the first four lanes, for little more than the work of one `total`."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        def fold(first: Any, second: Any, lanes: list[int], shift: int) -> Any:
+            orders = (ir.VectorType(_INT, WIDTH)([lane + step for lane in lanes]) for step in (0, shift))
+            return builder.fadd(*(builder.shuffle_vector(first, second, order) for order in orders))
+
+        ab, cd = (fold(arguments[i], arguments[i + 1], [0, 8, 2, 10, 4, 12, 6, 14], 1) for i in (0, 2))
+        abcd = fold(ab, cd, [0, 1, 8, 9, 4, 5, 12, 13], 2)
+        return fold(abcd, abcd, [0, 1, 2, 3] * 2, 4)
+
+    return _LANES(a, b, c, d), generate
+
+
 def _define_arithmetic(operation: Callable[..., Any], instruction: str) -> None:
     @type_callable(operation)
     def _(context: Any) -> Any:

@@ -2,7 +2,18 @@
 
 import math
 
-from ddfc_engine.kernel.lanes import WIDTH, Lanes, Pointer, compiled, inlined, load, store, total, zeros
+from ddfc_engine.kernel.lanes import (
+    WIDTH,
+    Lanes,
+    Pointer,
+    compiled,
+    four_totals,
+    inlined,
+    load,
+    store,
+    total,
+    zeros,
+)
 
 _MOST_SWEEPS = 40
 
@@ -69,6 +80,34 @@ def four_weighted_rows(
         row = load(first + r * stride, count)
         s0, s1, s2, s3 = s0 + x0[r] * row, s1 + x1[r] * row, s2 + x2[r] * row, s3 + x3[r] * row
     return s0, s1, s2, s3
+
+
+@inlined
+def product(out: Pointer, matrix: Pointer, x: Pointer, rows: int, columns: int) -> None:
+    """out = matrix x"""
+    for r in range(0, rows, 4):
+        r0, r1, r2, r3 = four_from(r, rows)
+        y0 = y1 = y2 = y3 = zeros()
+        for i in range(0, columns, WIDTH):
+            left, part = columns - i, matrix + i
+            lanes = load(x + i, left)
+            y0 += lanes * load(part + r0 * columns, left)
+            y1 += lanes * load(part + r1 * columns, left)
+            y2 += lanes * load(part + r2 * columns, left)
+            y3 += lanes * load(part + r3 * columns, left)
+        store(out + r, min(rows - r, 4), four_totals(y0, y1, y2, y3))
+
+
+@inlined
+def row_sums(out: Pointer, matrix: Pointer, rows: int, columns: int) -> None:
+    for r in range(0, rows, 4):
+        r0, r1, r2, r3 = four_from(r, rows)
+        y0 = y1 = y2 = y3 = zeros()
+        for i in range(0, columns, WIDTH):
+            left, part = columns - i, matrix + i
+            y0, y1 = y0 + load(part + r0 * columns, left), y1 + load(part + r1 * columns, left)
+            y2, y3 = y2 + load(part + r2 * columns, left), y3 + load(part + r3 * columns, left)
+        store(out + r, min(rows - r, 4), four_totals(y0, y1, y2, y3))
 
 
 @inlined

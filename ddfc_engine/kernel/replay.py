@@ -11,8 +11,8 @@ back 2H + 1 rounds instead.
 """
 
 from ddfc_engine.kernel.agent import Agent
-from ddfc_engine.kernel.lanes import WIDTH, Pointer, compiled, inlined, load, store, total, zeros
-from ddfc_engine.kernel.linalg import clear, dot, four_from, four_weighted_rows, scale, times, weighted_rows
+from ddfc_engine.kernel.lanes import WIDTH, Pointer, compiled, inlined, load, store, zeros
+from ddfc_engine.kernel.linalg import clear, four_from, four_weighted_rows, product, row_sums, scale, times
 from ddfc_engine.kernel.ring import older, ring, slot_at
 
 
@@ -24,6 +24,11 @@ def oldest_sensitivity(agent: Agent) -> Pointer:
 @inlined
 def _depth(agent: Agent) -> int:
     return agent.plan.H if agent.plan.adaptive else agent.plan.H + 1
+
+
+@inlined
+def _columns(agent: Agent) -> int:
+    return _depth(agent) * (agent.plan.p + agent.plan.adaptive * agent.plan.n)
 
 
 @compiled
@@ -53,71 +58,33 @@ def _correlate(agent: Agent, out: Pointer, shifts: int, factors: Pointer, count:
 
 @compiled
 def respond(agent: Agent, M: Pointer, state: Pointer, tile: Pointer) -> None:
-    n, p, H, scratch, model = agent.plan.n, agent.plan.p, agent.plan.H, agent.scratch, agent.model
-    pn, depth, added, trail = p * n, _depth(agent), scratch.tiles, scratch.trail
+    n, p, H, scratch = agent.plan.n, agent.plan.p, agent.plan.H, agent.scratch
+    pn, depth, added, drive = p * n, _depth(agent), scratch.tiles, scratch.drive
     clear(added, (depth + 1) * pn)
     _correlate(agent, added, depth + 1, M, H)
     scale(tile, 1.0, added, pn)
-    clear(trail + depth * n, n)
-    # Row s of the trail is the state of s rounds ago.
-    for s in range(depth - 1, -1, -1):
-        for a in range(p):
-            entries, lanes = added + ((s + 1) * pn + a * n), zeros()
-            for j in range(0, n, WIDTH):
-                lanes += load(entries + j, n - j)
-            scratch.inner[a] = total(lanes)
-        for j in range(0, n, WIDTH):
-            lanes = weighted_rows(scratch.inner, model.step + (n * n + j), p, n, n - j)
-            lanes += weighted_rows(trail + (s + 1) * n, model.F_transposed + j, n, n, n - j)
-            store(trail + (s * n + j), n - j, lanes)
-        if agent.plan.adaptive:
-            _add_product(trail + s * n, oldest_sensitivity(agent), M + (H - 1 - s) * pn, n, pn)
-    scale(state, 1.0, trail, n)
-
-
-@inlined
-def _add_product(out: Pointer, matrix: Pointer, x: Pointer, rows: int, columns: int) -> None:
-    """out += matrix x"""
-    for r in range(0, rows, 4):
-        r0, r1, r2, r3 = four_from(r, rows)
-        y0 = y1 = y2 = y3 = zeros()
-        for i in range(0, columns, WIDTH):
-            left, part = columns - i, matrix + i
-            lanes = load(x + i, left)
-            y0, y1 = (
-                y0 + lanes * load(part + r0 * columns, left),
-                y1 + lanes * load(part + r1 * columns, left),
-            )
-            y2, y3 = (
-                y2 + lanes * load(part + r2 * columns, left),
-                y3 + lanes * load(part + r3 * columns, left),
-            )
-        sums = out[r0] + total(y0), out[r1] + total(y1), out[r2] + total(y2), out[r3] + total(y3)
-        out[r0], out[r1], out[r2], out[r3] = sums
+    row_sums(drive, added + pn, depth * p, n)
+    if agent.plan.adaptive:
+        for s in range(H):
+            product(drive + (H * p + s * n), oldest_sensitivity(agent), M + (H - 1 - s) * pn, n, pn)
+    product(state, agent.model.impulse, drive, n, _columns(agent))
 
 
 @compiled
 def pull_back(agent: Agent, in_y: Pointer, tile: Pointer, gradient: Pointer) -> None:
-    n, p, H, scratch, model = agent.plan.n, agent.plan.p, agent.plan.H, agent.scratch, agent.model
-    pn, depth, in_added, trail = p * n, _depth(agent), scratch.tiles, scratch.trail
-    # Row s of the trail is the slope in the state of s rounds ago.
-    scale(trail, 1.0, in_y, n)
-    for s in range(1, depth):
-        times(trail + s * n, trail + (s - 1) * n, model.F, n, n)
+    n, p, H, scratch = agent.plan.n, agent.plan.p, agent.plan.H, agent.scratch
+    pn, depth, in_added, in_drive = p * n, _depth(agent), scratch.tiles, scratch.drive
+    times(in_drive, in_y, agent.model.impulse, n, _columns(agent))
     scale(in_added, 1.0, tile, pn)
-    for s in range(depth):
-        for a in range(p):
-            slope, entries = (
-                dot(trail + s * n, model.step + (n + a) * n, n),
-                in_added + ((s + 1) * pn + a * n),
-            )
-            for j in range(0, n, WIDTH):
-                store(entries + j, n - j, zeros() + slope)
+    for r in range(depth * p):
+        for j in range(0, n, WIDTH):
+            store(in_added + (pn + r * n + j), n - j, zeros() + in_drive[r])
     if agent.plan.adaptive:
+        Z, in_states = oldest_sensitivity(agent), in_drive + H * p
         for s in range(0, H, 4):
             rows = four_from(s, H)
             for i in range(0, pn, WIDTH):
-                sums = four_weighted_rows(trail, rows, oldest_sensitivity(agent) + i, n, pn, pn - i)
+                sums = four_weighted_rows(in_states, rows, Z + i, n, pn, pn - i)
                 for j in range(4):
                     store(gradient + ((H - 1 - rows[j]) * pn + i), pn - i, sums[j])
     else:
