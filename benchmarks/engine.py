@@ -102,7 +102,7 @@ def scaling(out: Path | None) -> None:
             axes.loglog(sizes, values[-1] * sizes / sizes[-1], color="0.8", label="linear")
             axes.loglog(sizes, values, "o-", label=f"exponent {exponent:.2f}")
             axes.set(xlabel=along, ylabel=what)
-            axes.set_xticks(sizes, [f"{size:,}" for size in sizes])
+            axes.set_xticks(sizes, [f"{size // 1000}k" if size >= 1000 else str(size) for size in sizes])
             axes.set_xticks([], minor=True)
             axes.legend(frameon=False)
     show(

@@ -95,6 +95,23 @@ async def one_agent(_: float) -> None:
                 at_most(f"one agent, {transport}: p{percentile} over the echo's", target, ours / floor, note)
 
 
+async def without_polling(_: float) -> None:
+    """The echo sleeps between messages, so this is the like-for-like cost of ddfc's own work."""
+    with ddfc_client.local_server("--no-busy-poll") as server, echo_server() as address:
+        async with (
+            ddfc_client.connect(server.address, busy_poll=False) as client,
+            control_stream(client, 1) as control,
+            echo_channel(address) as channel,
+            echo_stream(channel, *payload_sizes(1)) as echo,
+        ):
+            ours, floor = np.median(await interleaved([control, echo], turns=100, count=200), axis=1) * 1e6
+    show(
+        "one agent, no busy polling: p50 over the echo's",
+        ours / floor,
+        f"{ours:.0f} us against {floor:.0f} us",
+    )
+
+
 async def thousand_agents(_: float) -> None:
     network, states = Network(ring(1000)), states_under_a_sine(1000)
 
@@ -231,6 +248,7 @@ async def highest_rate(seconds: float) -> None:
 
 PARTS = {
     "one": one_agent,
+    "sleeping": without_polling,
     "thousand": thousand_agents,
     "sessions": hundred_sessions,
     "heavy": beside_a_heavy_session,
