@@ -130,10 +130,13 @@ class Registry:
     async def on_call(self, call: stored.Call) -> None:
         # A session that is not in memory has all of its state in the store already.
         if (stay := self._stays.get(call.uid)) and stay.resident:
-            if stay.resident.closed:
-                await asyncio.wait([stay.task])
-            else:
-                await stay.resident.answer(call)
+            try:
+                if not stay.resident.closed:
+                    await stay.resident.answer(call)
+            finally:
+                # The caller may be deleting the session, so a checkpoint under way must end first.
+                if stay.resident.closed:
+                    await asyncio.wait([stay.task])
 
     async def tend(self) -> None:
         while True:
