@@ -53,6 +53,8 @@ class NatsGossip:
 
         await self._connection.subscribe(f"{self._cluster}.gossip.{self.name}", cb=hear)
         await self._connection.subscribe(f"{self._cluster}.call.{self.name}", cb=pick_up)
+        # nats-py's PING overtakes the commands that it has buffered, so only a second one confirms them.
+        await self._connection.flush()
         await self._connection.flush()
         self._spawn(self._publish_batches())
 
