@@ -9,12 +9,12 @@ DATA ?= ../shared
 demo: $(VENV)/.has-base
 	$(BIN)/ddfc demo
 
-# The kernel is compiled first, or each of the two workers would do it.
+# The kernel is compiled first, or each worker would do it.
 test: $(VENV)/.has-test
 	$(BIN)/python -c 'import ddfc_engine; ddfc_engine.warm_up()'
-	$(BIN)/pytest -q -n 2 --dist worksteal
+	$(BIN)/pytest -q -n 3 --dist worksteal
 
-lint: $(VENV)/.has-test $(VENV)/.has-lint
+lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
@@ -25,8 +25,8 @@ lint: $(VENV)/.has-test $(VENV)/.has-lint
 protos: $(VENV)/.has-lint
 	$(BIN)/python protos/generate.py
 
-wheel-check: $(VENV)/.has-lint
-	PYTHON=$(abspath $(BIN)/python) .ci/check-wheel
+wheel-check:
+	PYTHON=$(PYTHON) .ci/check-wheel
 
 node-check: $(VENV)/.has-base
 	cd examples/node && npm install --silent --no-audit --no-fund
@@ -48,9 +48,12 @@ container: $(VENV)/.has-test
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
+# mypy needs the optional extras. This also keeps two installs from running at once.
+$(VENV)/.has-lint: $(VENV)/.has-test
+
 # One stamp for each extra, so that the demo does not wait for the test tools.
 $(VENV)/.has-%: pyproject.toml | $(BIN)/python
 	@echo 'Installing ddfc ($*) into $(VENV)'
 	@$(BIN)/python -m pip install --quiet --disable-pip-version-check \
 		--editable '.$(if $(filter base,$*),,[$*])'
-	@touch $@
+	@touch $@ $(VENV)/.has-base
