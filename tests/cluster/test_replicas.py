@@ -125,12 +125,7 @@ async def test_a_deleted_session_leaves_nothing_in_jetstream(cluster, clients):
         assert any(subject.startswith("$O.") for subject in await subjects() - before)
         (uid,) = [subject.rpartition(".")[2] for subject in await subjects() - before if ".specs." in subject]
         await session.delete()
-
-        async def is_clean():
-            return not any(uid in subject or "$O." in subject for subject in await subjects() - before)
-
-        # A deletion waits only a second for a host, which then cleans up after it has returned.
-        await until(is_clean)
+        assert not [subject for subject in await subjects() - before if uid in subject or "$O." in subject]
 
 
 async def test_only_the_agents_on_crossing_edges_gossip_and_repeats_and_junk_change_nothing(cluster, clients):
