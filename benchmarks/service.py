@@ -55,10 +55,19 @@ async def control_stream(client: ddfc_client.Client, m: int) -> AsyncIterator[Ro
 
 
 @asynccontextmanager
-async def both_servers(listen: Callable[[str], str] = lambda _: "127.0.0.1:0") -> AsyncIterator:
+async def both_servers(
+    listen: Callable[[str], str] = lambda _: "127.0.0.1:0", *, busy_poll: bool = True
+) -> AsyncIterator:
     """A client of ddfc-server, and a channel to the echo."""
-    with ddfc_client.local_server(listen=listen("ddfc")) as server, echo_server(listen("echo")) as echo:
-        async with ddfc_client.connect(server.address) as client, echo_channel(echo) as channel:
+    flags = [] if busy_poll else ["--no-busy-poll"]
+    with (
+        ddfc_client.local_server(*flags, listen=listen("ddfc")) as server,
+        echo_server(listen("echo")) as echo,
+    ):
+        async with (
+            ddfc_client.connect(server.address, busy_poll=busy_poll) as client,
+            echo_channel(echo) as channel,
+        ):
             yield client, channel
 
 
@@ -97,19 +106,14 @@ async def one_agent(_: float) -> None:
 
 async def without_polling(_: float) -> None:
     """The echo sleeps between messages, so this is the like-for-like cost of ddfc's own work."""
-    with ddfc_client.local_server("--no-busy-poll") as server, echo_server() as address:
-        async with (
-            ddfc_client.connect(server.address, busy_poll=False) as client,
-            control_stream(client, 1) as control,
-            echo_channel(address) as channel,
-            echo_stream(channel, *payload_sizes(1)) as echo,
-        ):
-            ours, floor = np.median(await interleaved([control, echo], turns=100, count=200), axis=1) * 1e6
-    show(
-        "one agent, no busy polling: p50 over the echo's",
-        ours / floor,
-        f"{ours:.0f} us against {floor:.0f} us",
-    )
+    async with (
+        both_servers(busy_poll=False) as (client, channel),
+        control_stream(client, 1) as control,
+        echo_stream(channel, *payload_sizes(1)) as echo,
+    ):
+        ours, floor = np.median(await interleaved([control, echo], turns=100, count=200), axis=1) * 1e6
+    note = f"{ours:.0f} us against {floor:.0f} us"
+    show("one agent, no busy polling: p50 over the echo's", ours / floor, note)
 
 
 async def thousand_agents(_: float) -> None:

@@ -19,9 +19,10 @@ async def sleep_until(moment: float) -> None:
 async def done_by(moment: float | None, task: asyncio.Task[Any]) -> bool:
     """Whether the task ends by then. It is never cancelled, and gets a turn even if the moment is past."""
     while not task.done():
-        left = None if moment is None else moment - time.monotonic()
-        if left is None or left > _POLLED_SECONDS:
-            await asyncio.wait([task], timeout=left and left - _POLLED_SECONDS)
+        if moment is None:
+            await asyncio.wait([task])
+        elif (left := moment - time.monotonic()) > _POLLED_SECONDS:
+            await asyncio.wait([task], timeout=left - _POLLED_SECONDS)
         else:
             await asyncio.sleep(0)
             if left <= 0:
