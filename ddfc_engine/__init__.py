@@ -11,6 +11,7 @@ from ddfc_engine.identification import Identification
 from ddfc_engine.layout import memory_needed
 from ddfc_engine.learners import Adaptive, Paper, Policy
 from ddfc_engine.phase import Phase
+from ddfc_engine.response import Response, UnknownResponse
 from ddfc_engine.spec import Spec
 from ddfc_engine.stability import Certificate, certificate, lqr
 
@@ -35,9 +36,11 @@ __all__ = [
     "Phase",
     "Policy",
     "Quadratic",
+    "Response",
     "SoftLimit",
     "Spec",
     "UnknownDynamics",
+    "UnknownResponse",
     "certificate",
     "lqr",
     "memory_needed",

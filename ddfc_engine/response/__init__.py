@@ -1,0 +1,7 @@
+"""The closed loop from a trim to the measurements: stated, built from a model, or fitted to a log."""
+
+from ddfc_engine.response.frequencies import FREQUENCIES
+from ddfc_engine.response.model import Response
+from ddfc_engine.response.unknown import UnknownResponse, probes
+
+__all__ = ["FREQUENCIES", "Response", "UnknownResponse", "probes"]

@@ -1,0 +1,135 @@
+"""How the measurements of a controlled plant respond to a trim."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from ddfc_engine.arrays import Floats, floats, whole_number
+from ddfc_engine.dynamics import Dynamics
+from ddfc_engine.errors import InputError
+from ddfc_engine.response.frequencies import FREQUENCIES
+from ddfc_engine.stability import is_stable, spectral_radius
+
+
+@dataclass(frozen=True, eq=False, init=False)
+class Response:
+    """The stable, discrete-time closed loop from a trim v to the measurements z.
+
+        s[t+1] = A s[t] + B v[t]
+        z[t]   = C s[t] + what would have been measured with no trim
+
+    The trim is added to the output of a controller that already holds the plant, and that controller is
+    part of the response. `Response.closed_loop` builds one from a model, and `Response.fit` from a log.
+
+    Args:
+        A: Shape (order, order), with every eigenvalue inside the unit circle.
+        B: Shape (order, p), one column per trim.
+        C: Shape (n, order), one row per measurement. A row of zeros is a feed-forward signal.
+        dt: The sample period, for reference.
+        variance: For an estimate, the expected squared error of its frequency response at each of
+            `FREQUENCIES`, with shape (len(FREQUENCIES), n, p).
+        fit: For an estimate, how well each measurement's response is determined, from 0 to 1.
+
+    Example:
+        >>> Response(A=0.9, B=0.1, C=1).with_feedforward().n
+        2
+    """
+
+    A: Floats
+    B: Floats
+    C: Floats
+    dt: float | None
+    variance: Floats | None
+    fit: Any  # on an instance, an array or None
+
+    def __init__(
+        self,
+        A: ArrayLike,
+        B: ArrayLike,
+        C: ArrayLike,
+        dt: float | None = None,
+        *,
+        variance: ArrayLike | None = None,
+        fit: ArrayLike | None = None,
+    ) -> None:
+        states = Dynamics(A, B, dt)
+        A, B, C = states.A, states.B, _output_matrix(C, states.n)
+        if not is_stable(A):
+            raise InputError(
+                "A",
+                f"the response is unstable: its spectral radius is {spectral_radius(A):.6g}, not below 1. "
+                "Give the discrete-time loop with its controller closed around it, which "
+                "Response.closed_loop(plant, controller, dt=...) builds",
+            )
+        _check_every_trim_acts(A, B, C)
+        if variance is not None:
+            variance = _within("variance", variance, (len(FREQUENCIES), len(C), states.p), np.inf)
+        if fit is not None:
+            fit = _within("fit", fit, (len(C),), 1)
+        vars(self).update(A=A, B=B, C=C, dt=states.dt, variance=variance, fit=fit)
+
+    @property
+    def n(self) -> int:
+        """The number of measurements."""
+        return len(self.C)
+
+    @property
+    def p(self) -> int:
+        """The number of trims."""
+        return self.B.shape[1]
+
+    @property
+    def order(self) -> int:
+        """The number of states."""
+        return len(self.A)
+
+    def frequency_response(self, omega: ArrayLike = FREQUENCIES) -> NDArray[np.complex128]:
+        """C (exp(i omega) I - A)^-1 B, with shape (*omega.shape, n, p). `omega` is in radians per round."""
+        points, identity = np.exp(1j * floats("omega", omega)), np.eye(self.order)
+        gains = [self.C @ np.linalg.solve(z * identity - self.A, self.B) for z in points.flat]
+        return np.array(gains, np.complex128).reshape(*points.shape, self.n, self.p)
+
+    def with_feedforward(self, signals: int = 1) -> Self:
+        """This response with `signals` more measurements, last, that the trim does not move."""
+        more = (0, whole_number("signals", signals, 0, most=2**16))
+        return type(self)(
+            self.A,
+            self.B,
+            np.pad(self.C, (more, (0, 0))),
+            self.dt,
+            variance=None if self.variance is None else np.pad(self.variance, ((0, 0), more, (0, 0))),
+            fit=None if self.fit is None else np.pad(self.fit, more, constant_values=1),
+        )
+
+
+def _output_matrix(value: ArrayLike, order: int) -> Floats:
+    C = floats("C", value)
+    if C.ndim < 2 and C.size and order in (1, C.size):
+        C = C.reshape(-1, order)
+    if C.ndim != 2 or C.shape[1] != order or C.size == 0:
+        hint = "; its transpose would fit" if C.ndim == 2 and len(C) == order else ""
+        raise InputError("C", f"expected shape (n, {order}), one column per state of A, got {C.shape}{hint}")
+    return C
+
+
+def _check_every_trim_acts(A: Floats, B: Floats, C: Floats) -> None:
+    acts = np.zeros(B.shape[1], bool)
+    for _ in A:  # by Cayley-Hamilton, a pulse that has not shown by then never will
+        acts |= (C @ B).any(axis=0)
+        if acts.all():
+            return
+        B = A @ B
+    raise InputError(
+        "B", f"trim {acts.argmin()} moves no measurement; measure something that it moves, or leave it out"
+    )
+
+
+def _within(name: str, value: ArrayLike, shape: tuple[int, ...], most: float) -> Floats:
+    array = floats(name, value)
+    if array.shape != shape:
+        raise InputError(name, f"expected shape {shape}, got {array.shape}")
+    if (outside := array[(array < 0) | (array > most)]).size:
+        raise InputError(name, f"expected numbers from 0 to {most:g}, got {outside[0]:g}")
+    return array
