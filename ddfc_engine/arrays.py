@@ -25,6 +25,8 @@ def floats(name: str, value: Any, *, allow_infinite: bool = False) -> Floats:
         raise InputError(
             name, f"expected real numbers in rows of equal length, got {_describe(value)}"
         ) from None
+    if _is_masked(value):
+        raise InputError(name, "expected numbers, got a masked entry; fill it in, or skip this sample")
     bad = np.isnan(array) if allow_infinite else ~np.isfinite(array)
     if bad.any():
         index = tuple(int(i) for i in np.argwhere(bad)[0])
@@ -88,6 +90,34 @@ def positive_number(name: str, value: Any, *, allow_zero: bool = False) -> float
         wanted = "a number of at least 0" if allow_zero else "a positive number"
         raise InputError(name, f"expected {wanted}, got {_describe(value)}")
     return number.item()
+
+
+def without_round_off(W: Floats, given: Any, *, coupled: bool) -> Floats:
+    """Weights W, `given` in less than double precision, with the harm of that rounding undone.
+
+    Rounding leaves a product such as C'C slightly asymmetric or indefinite. Raising its diagonal by as
+    much mends that and no more. `coupled` says that W is a block of a larger matrix, which may need it too.
+    """
+    if W.ndim < 2 or W.shape[-1] != W.shape[-2] or not W.size:
+        return W
+    precision = (given if hasattr(given, "toarray") else np.asarray(given)).dtype
+    if precision not in (np.float16, np.float32):
+        return W
+    round_off = 2 * (W.shape[-1] + 1) * float(np.finfo(precision).eps)
+    if abs(W - W.mT).max() > round_off * abs(W).max():
+        return W
+    W = (W + W.mT) / 2
+    if coupled or np.linalg.eigvalsh(W).min() < 0:
+        W *= 1 + round_off * np.eye(W.shape[-1])
+    W.flags.writeable = False
+    return W
+
+
+def _is_masked(value: Any) -> bool:
+    """Whether an entry is masked. Conversion to an array would expose the value under the mask."""
+    if isinstance(value, list | tuple):
+        return any(_is_masked(item) for item in value if not isinstance(item, float | int))
+    return type(value) is not np.ndarray and isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value)
 
 
 def _describe(value: Any) -> str:

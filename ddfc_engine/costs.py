@@ -11,7 +11,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ddfc_engine.arrays import Floats, floats, one_per_agent, positive_number
+from ddfc_engine.arrays import Floats, floats, one_per_agent, positive_number, without_round_off
 from ddfc_engine.errors import InputError
 
 
@@ -70,6 +70,14 @@ class Quadratic(_ArrayCost):
     x_ref: Any = None
     u_ref: Any = None
     N: Any = None
+
+    def __post_init__(self) -> None:
+        given = {"Q": self.Q, "R": self.R}
+        super().__post_init__()
+        for name, value in given.items():
+            if value is not None:
+                weights = without_round_off(getattr(self, name), value, coupled=self.N is not None)
+                object.__setattr__(self, name, weights)
 
     def _scaled(self, factor: float) -> Self:
         return self._times(factor, *(("Q", "R") if self.N is None else ("Q", "R", "N")))

@@ -8,6 +8,7 @@ from ddfc_engine.arrays import floats
 from ddfc_engine.dynamics import Dynamics
 from ddfc_engine.errors import InputError
 from ddfc_engine.spec import Spec
+from ddfc_engine.stability import spectral_radius
 
 
 class Adversary:
@@ -43,7 +44,7 @@ class Adversary:
 
         self._spec, self._shared, self._random = spec, shared, np.random.default_rng(seed)
         self._B, self._F, self._E = dynamics.B, dynamics.A - dynamics.B @ spec.K, E * size
-        if np.abs(np.linalg.eigvals(self._F)).max() >= 1:
+        if spectral_radius(self._F) >= 1:
             raise InputError("plant", "K does not stabilize it, so there is no cost-to-go to aim at")
         closed = np.vstack([np.eye(spec.n), -spec.K])
         stage = closed.T @ spec.mean_weights() @ closed

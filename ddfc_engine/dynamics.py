@@ -1,18 +1,35 @@
 """What the agents are told about their plants."""
 
+import warnings
 from dataclasses import dataclass
 from typing import Any, Literal, Self
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from ddfc_engine.arrays import Floats, floats, positive_number, whole_number
 from ddfc_engine.errors import InputError
 
 
+def poles(F: Floats) -> NDArray[np.complex128]:
+    """The eigenvalues of a sampled system, accurate near 1, where its stability is decided.
+
+    Fast sampling makes F nearly I, and that diagonal keeps LAPACK from balancing the rest of the matrix.
+    """
+    from scipy.linalg import matrix_balance
+
+    diagonal = np.diag(np.diag(F))
+    with np.errstate(all="ignore"):
+        rest = matrix_balance(F - diagonal, permute=False)[0]
+    return np.linalg.eigvals(rest + (diagonal - np.eye(len(F)))).astype(np.complex128) + 1
+
+
 @dataclass(frozen=True, eq=False, init=False)
 class Dynamics:
-    """A known discrete-time plant, x' = A x + B u + w. `dt` is its sample period, for reference."""
+    """A known discrete-time plant, x' = A x + B u + w. `dt` is its sample period, for reference.
+
+    Given with a `dt`, matrices that look like those of dx/dt = A x + B u draw a warning.
+    """
 
     A: Floats
     B: Floats
@@ -33,6 +50,21 @@ class Dynamics:
         object.__setattr__(self, "A", A)
         object.__setattr__(self, "B", B)
         object.__setattr__(self, "dt", None if dt is None else positive_number("dt", dt))
+        # No period fit for control lets an unstable mode double, or turn by 60 degrees, in one sample.
+        if dt is not None and (wild := [z for z in poles(A) if abs(z) > 1 + 1e-9 and abs(z - 1) > 1]):
+            warnings.warn(
+                f"A and B look continuous: taken as sampled every {self.dt:g}, the state would grow "
+                f"{max(map(abs, wild)):.3g}-fold each sample. For dx/dt = A x + B u, use "
+                "Dynamics.continuous(A, B, dt)",
+                stacklevel=2,
+            )
+
+    @classmethod
+    def _sampled(cls, A: ArrayLike, B: ArrayLike, dt: float) -> Self:
+        """For matrices that are known to be discrete, however they look."""
+        plant = cls(A, B)
+        object.__setattr__(plant, "dt", positive_number("dt", dt))
+        return plant
 
     @property
     def n(self) -> int:
@@ -53,19 +85,27 @@ class Dynamics:
             held = expm(np.block([[plant.A, plant.B], [np.zeros((p, n + p))]]) * dt)
         if not np.isfinite(held).all():
             raise InputError("dt", f"the plant's state overflows within one period of {dt:g}; sample faster")
-        return cls(held[:n, :n], held[:n, n:], dt)
+        return cls._sampled(held[:n, :n], held[:n, n:], dt)
 
     @classmethod
     def from_system(cls, system: Any, dt: float | None = None) -> Self:
         """Convert any object with `A`, `B` and `dt`, such as python-control's or SciPy's state space.
 
-        A system whose own `dt` is 0 or None is continuous, and is sampled every `dt`.
+        A system whose own `dt` is 0 or None is continuous, and is sampled every `dt`. In python-control,
+        None leaves the timebase open, and is refused. So is a descriptor system, E dx/dt = A x + B u.
         """
         if not all(hasattr(system, name) for name in ("A", "B", "dt")):
             raise InputError(
                 "dynamics",
                 "expected Dynamics, UnknownDynamics or a state-space system with A, B and dt, "
                 f"got {type(system).__name__}",
+            )
+        _refuse_mass_matrix(system)
+        if system.dt is None and hasattr(system, "isdtime"):
+            raise InputError(
+                "dynamics",
+                "the system's timebase is unspecified (dt=None); make it with dt=0 if it is continuous, "
+                "or else with its sample period",
             )
         if not system.dt:
             if dt is None:
@@ -77,7 +117,20 @@ class Dynamics:
             return cls(system.A, system.B, dt)
         if dt is not None and not np.isclose(positive_number("dt", dt), system.dt, rtol=1e-9, atol=0):
             raise InputError("dt", f"the system is already sampled every {system.dt:g}; leave dt out")
-        return cls(system.A, system.B, system.dt)
+        return cls._sampled(system.A, system.B, system.dt)
+
+
+def _refuse_mass_matrix(system: Any) -> None:
+    """A square E is a mass matrix to some libraries and a disturbance input to others."""
+    if getattr(system, "E", None) is None or getattr(system, "E_is_disturbance_input", False):
+        return
+    E, A = np.atleast_2d(floats("E", system.E), floats("A", system.A))
+    if E.shape == A.shape and not np.array_equal(E, np.eye(len(A))):
+        raise InputError(
+            "dynamics",
+            "the system has a matrix E. If it is a mass matrix, E dx/dt = A x + B u, give Dynamics "
+            "solve(E, A) and solve(E, B); if it is a disturbance input, give it A and B alone",
+        )
 
 
 @dataclass(frozen=True, eq=False)

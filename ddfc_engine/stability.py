@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 from ddfc_engine.arrays import Floats, floats, matrices
 from ddfc_engine.cost_table import tabulate
 from ddfc_engine.costs import Quadratic
-from ddfc_engine.dynamics import Dynamics
+from ddfc_engine.dynamics import Dynamics, poles
 from ddfc_engine.errors import InputError
 
 # A pole that eigvals puts this close to the unit circle may as well be on it.
@@ -25,7 +25,7 @@ class Certificate(NamedTuple):
 
 
 def spectral_radius(F: Floats) -> float:
-    return float(abs(np.linalg.eigvals(F)).max()) if np.isfinite(F).all() else np.inf
+    return float(abs(poles(F)).max()) if np.isfinite(F).all() else np.inf
 
 
 def is_stable(F: Floats) -> bool:
@@ -118,7 +118,7 @@ def unreachable_modes(A: ArrayLike, B: ArrayLike) -> NDArray[np.complex128]:
     tolerance = 1e-11 * max(1.0, abs(dynamics).max())
     stuck = [
         mode
-        for mode in np.linalg.eigvals(dynamics)
+        for mode in poles(dynamics)
         if np.linalg.svd(np.c_[dynamics - mode * np.eye(plant.n), inputs], compute_uv=False)[-1] < tolerance
     ]
     return np.array(sorted(stuck, key=abs, reverse=True), dtype=np.complex128)

@@ -13,6 +13,7 @@ from ddfc_engine.hindsight.problem import Problem
 from ddfc_engine.hindsight.run import Run
 from ddfc_engine.hindsight.threads import one_blas_thread
 from ddfc_engine.hindsight.whitening import gram_of, whitener
+from ddfc_engine.stability import spectral_radius
 
 # Every start gets one descent on a few agents' disturbances. The best then gets more, on those of all.
 SCOUTED_RECORDS = 2
@@ -111,4 +112,4 @@ class _Search:
 
     def _stabilizes(self, K: np.ndarray) -> bool:
         F = self.A - self.B @ (K / self.gain_size)
-        return bool(np.isfinite(F).all() and np.abs(np.linalg.eigvals(F)).max() < 1)
+        return spectral_radius(F) < 1

@@ -12,6 +12,7 @@ from ddfc_engine.dynamics import Dynamics
 from ddfc_engine.errors import InputError
 from ddfc_engine.hindsight.summed_cost import SummedCost
 from ddfc_engine.spec import Spec
+from ddfc_engine.stability import spectral_radius
 
 
 class Run:
@@ -72,7 +73,7 @@ def _true_plant(spec: Spec, plant: Dynamics | None) -> Dynamics:
             "plant",
             f"expected {spec.n} states and {spec.p} inputs, as in the spec, found {chosen.n} and {chosen.p}",
         )
-    radius = np.abs(np.linalg.eigvals(chosen.A - chosen.B @ spec.K)).max()
+    radius = spectral_radius(chosen.A - chosen.B @ spec.K)
     if radius >= 1:
         raise InputError(
             "plant",

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ddfc_client.files import Model
-from ddfc_engine import Dynamics, InputError, Quadratic, Spec, certificate
+from ddfc_engine import Dynamics, InputError, Quadratic, Spec, certificate, dynamics
 from ddfc_engine.stability import is_stable, spectral_radius, unreachable_modes
 
 _SLOW_ROUNDS = 300
@@ -74,7 +74,7 @@ def analyze(model: Model) -> Analysis:
 
 
 def _poles(A: np.ndarray) -> np.ndarray:
-    poles = np.linalg.eigvals(A).astype(complex)
+    poles = dynamics.poles(A)
     return poles[np.argsort(-np.abs(poles), kind="stable")]
 
 

@@ -37,6 +37,8 @@ class Model:
     K: np.ndarray | None = None
     notes: tuple[str, ...] = ()  # choices that the reader made
 
+    E_is_disturbance_input = True  # tells `Dynamics.from_system` that E is no mass matrix
+
 
 def read_model(
     path: str | Path | Sequence[str | Path],
