@@ -1,7 +1,17 @@
 """The closed loop from a trim to the measurements: stated, built from a model, or fitted to a log."""
 
+from ddfc_engine.response.fitting import largest_order
 from ddfc_engine.response.frequencies import FREQUENCIES
 from ddfc_engine.response.model import Response
+from ddfc_engine.response.shortcomings import Shortcoming, shortcoming
 from ddfc_engine.response.unknown import UnknownResponse, probes
 
-__all__ = ["FREQUENCIES", "Response", "UnknownResponse", "probes"]
+__all__ = [
+    "FREQUENCIES",
+    "Response",
+    "Shortcoming",
+    "UnknownResponse",
+    "largest_order",
+    "probes",
+    "shortcoming",
+]

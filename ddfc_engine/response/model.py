@@ -4,12 +4,14 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from ddfc_engine.arrays import Floats, floats, whole_number
 from ddfc_engine.dynamics import Dynamics
 from ddfc_engine.errors import InputError
+from ddfc_engine.response.fitting import fit_response
 from ddfc_engine.response.frequencies import FREQUENCIES
+from ddfc_engine.response.linear import Complexes, Linear
 from ddfc_engine.stability import is_stable, spectral_radius
 
 
@@ -70,6 +72,29 @@ class Response:
             fit = _within("fit", fit, (len(C),), 1)
         vars(self).update(A=A, B=B, C=C, dt=states.dt, variance=variance, fit=fit)
 
+    @classmethod  # type: ignore[no-redef]
+    def fit(cls, trims: ArrayLike, measurements: ArrayLike, dt: float | None = None) -> Self:
+        """Estimate the response from a logged experiment, made with the controller running.
+
+        The trims must have been chosen without regard to the measurements. Offsets and units do not
+        matter, and neither do tones, drift or steps in the disturbance.
+
+        Args:
+            trims: Shape (rounds, p), as they were really applied.
+            measurements: Shape (rounds, n). Row t was read before row t of `trims` was applied.
+            dt: The sample period, for reference.
+
+        Returns:
+            A response of at most `largest_order(n, p)` states, with its `variance` and `fit`. The fit is
+            1 - (expected RMS error) / (RMS gain), over log frequency. A measurement in which the trims
+            do not show gets a response of zero, and a fit of 0. See `shortcoming` for a verdict.
+
+        Raises:
+            InputError: If the log shows no response at all. Its `problem` is then a `Shortcoming`.
+        """
+        system, variance, fit = fit_response(trims, measurements)
+        return cls(*system, dt, variance=variance, fit=fit)
+
     @property
     def n(self) -> int:
         """The number of measurements."""
@@ -85,11 +110,10 @@ class Response:
         """The number of states."""
         return len(self.A)
 
-    def frequency_response(self, omega: ArrayLike = FREQUENCIES) -> NDArray[np.complex128]:
+    def frequency_response(self, omega: ArrayLike = FREQUENCIES) -> Complexes:
         """C (exp(i omega) I - A)^-1 B, with shape (*omega.shape, n, p). `omega` is in radians per round."""
-        points, identity = np.exp(1j * floats("omega", omega)), np.eye(self.order)
-        gains = [self.C @ np.linalg.solve(z * identity - self.A, self.B) for z in points.flat]
-        return np.array(gains, np.complex128).reshape(*points.shape, self.n, self.p)
+        omega = floats("omega", omega)
+        return Linear(self.A, self.B, self.C).gains(omega.ravel()).reshape(*omega.shape, self.n, self.p)
 
     def with_feedforward(self, signals: int = 1) -> Self:
         """This response with `signals` more measurements, last, that the trim does not move."""

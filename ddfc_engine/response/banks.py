@@ -1,0 +1,59 @@
+"""Banks of orthonormal filters. A fitted response is a weighted sum of their outputs."""
+
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from ddfc_engine.arrays import Floats
+from ddfc_engine.response.frequencies import FREQUENCIES
+from ddfc_engine.response.linear import Complexes, Linear
+
+GROUP = 4  # neighbouring filters that share one prior variance
+LAGS = 24
+_FILTERS_PER_SCALE = 12
+_SCALE_RATIO = 2.5
+
+
+class Bank(NamedTuple):
+    """Filters of one input, with their pulse responses (rounds, filters) and gains (FREQUENCIES, filters)."""
+
+    filters: Linear
+    pulses: Floats
+    gains: Complexes
+
+    @classmethod
+    def of(cls, A: Floats, b: Floats, rounds: int) -> Self:
+        pulses, power = b[None], A
+        while len(pulses) < rounds:
+            pulses, power = np.r_[pulses, pulses @ power.T], power @ power
+            power[abs(power) < 1e-30] = 0  # subnormal numbers are slow
+        filters = Linear(A, b[:, None], np.eye(len(b)))
+        return cls(filters, np.r_[[0 * b], pulses[: rounds - 1]], filters.gains(FREQUENCIES)[..., 0])
+
+
+def time_scales(rounds: int) -> Floats:
+    """Time constants from two rounds up to the longest that a record of this length can show."""
+    return 2 * _SCALE_RATIO ** np.arange(int(np.log(rounds / 24) / np.log(_SCALE_RATIO)) + 1)
+
+
+def smooth_banks(rounds: int) -> list[Bank]:
+    """Plain lags, and Laguerre filters at every time scale."""
+    slower = [_laguerre(np.exp(-1 / scale), _FILTERS_PER_SCALE, rounds) for scale in time_scales(rounds)]
+    return [_laguerre(0, LAGS, rounds), *slower]
+
+
+def _laguerre(pole: float, size: int, rounds: int) -> Bank:
+    from scipy.linalg import toeplitz
+
+    b = np.sqrt(1 - pole**2) * (-pole) ** np.arange(size)
+    return Bank.of(toeplitz(np.r_[pole, np.sqrt(1 - pole**2) * b[:-1]], np.eye(size)[0] * pole), b, rounds)
+
+
+def resonant_bank(pole: complex, rounds: int) -> Bank:
+    """Kautz filters with this pole and its conjugate, twice: the second pair makes up for a pole slightly off."""
+    outer, inner = -(abs(pole) ** 2), 2 * pole.real / (1 + abs(pole) ** 2)
+    outer_rest, inner_rest = np.sqrt(1 - outer**2), np.sqrt(1 - inner**2)
+    # [[A, b], [c, -outer]] is orthogonal, so each pair passes an all-pass copy of its input to the next.
+    A = np.array([[inner, inner_rest], [outer * inner_rest, -outer * inner]])
+    b, c = np.array([0, outer_rest]), outer_rest * np.array([inner_rest, -inner])
+    return Bank.of(np.block([[A, 0 * A], [np.outer(b, c), A]]), np.r_[b, -outer * b], rounds)
