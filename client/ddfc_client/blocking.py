@@ -10,8 +10,8 @@ between calls.
 
 import asyncio
 import threading
-import time
-from collections.abc import Awaitable, Coroutine, Iterable, Iterator, Sequence
+from collections.abc import Awaitable, Callable, Coroutine, Iterable, Iterator, Sequence
+from concurrent.futures import CancelledError
 from typing import Any, Self, TypeVar
 
 from numpy.typing import ArrayLike
@@ -19,6 +19,8 @@ from numpy.typing import ArrayLike
 from ddfc_client import client as async_client
 from ddfc_client import loop as async_loop
 from ddfc_client import session as async_session
+from ddfc_client.channel import refuse_if_forked
+from ddfc_client.clock import now
 from ddfc_client.connection import Tls
 from ddfc_client.results import Reply, SessionInfo, Status
 from ddfc_engine import Cost, Identification, Policy, Spec
@@ -28,28 +30,50 @@ T = TypeVar("T")
 
 
 class _Thread:
+    """An event loop that any thread can hand work to, until it is stopped."""
+
     def __init__(self) -> None:
         self._loop = asyncio.new_event_loop()
         self._thread = threading.Thread(target=self._loop.run_forever, name="ddfc-client", daemon=True)
         self._thread.start()
-
-    @property
-    def is_running(self) -> bool:
-        return self._thread.is_alive()
+        self._handing_over, self.is_running = threading.Lock(), True
 
     def run(self, work: Coroutine[Any, Any, T]) -> T:
-        if not self.is_running:
+        try:
+            refuse_if_forked()
+            with self._handing_over:
+                if not self.is_running or not self._thread.is_alive():
+                    raise RuntimeError("the client is closed; use it inside its `with` block")
+                future = asyncio.run_coroutine_threadsafe(work, self._loop)
+        except RuntimeError:
             work.close()
-            raise RuntimeError("the client is closed; use it inside its `with` block")
-        future = asyncio.run_coroutine_threadsafe(work, self._loop)
+            raise
         try:
             return future.result()
         except KeyboardInterrupt:
             future.cancel()
             raise
+        except CancelledError:
+            raise RuntimeError("the client was closed during this call") from None
 
-    def stop(self) -> None:
-        self.run(self._loop.shutdown_asyncgens())
+    def stop(self, close: Callable[[], Awaitable[None]]) -> None:
+        """End what other threads are waiting for, and then `close`."""
+
+        async def finish() -> None:
+            if others := asyncio.all_tasks() - {asyncio.current_task()}:
+                for task in others:
+                    task.cancel()
+                await asyncio.wait(others)
+            await self._loop.shutdown_asyncgens()
+            await close()
+
+        if not self._thread.is_alive():  # stopped, or left behind by a fork
+            return
+        with self._handing_over:
+            if not self.is_running:
+                return
+            self.is_running = False
+        asyncio.run_coroutine_threadsafe(finish(), self._loop).result()
         self._loop.call_soon_threadsafe(self._loop.stop)
         self._thread.join()
         self._loop.close()
@@ -65,14 +89,21 @@ class Loop:
         return self
 
     def __exit__(self, *_: object) -> None:
-        self._thread.run(self._loop.close())
+        self.close()
+
+    def close(self) -> None:
+        if self._thread.is_running:
+            self._thread.run(self._loop.close())
 
     @property
     def round(self) -> int:
         return self._loop.round
 
-    def fallback(self, x: ArrayLike) -> Floats:
+    def fallback(self, x: ArrayLike | None = None) -> Floats:
         return self._loop.fallback(x)
+
+    def sample_period(self) -> float | None:
+        return self._thread.run(self._loop.sample_period())
 
     def step(
         self,
@@ -83,10 +114,10 @@ class Loop:
         deadline: float | None = None,
         dropped: int = 0,
     ) -> Reply:
-        called = time.monotonic()
+        called = now()
 
         async def step() -> Reply:
-            left = deadline - (time.monotonic() - called) if isinstance(deadline, float | int) else deadline
+            left = deadline - (now() - called) if isinstance(deadline, float | int) else deadline
             return await self._loop.step(x, cost, applied, deadline=left, dropped=dropped)
 
         return self._thread.run(step())
@@ -146,9 +177,8 @@ class Client:
         self.close()
 
     def close(self) -> None:
-        if self._thread.is_running:
-            self._thread.run(self._client.close())
-            self._thread.stop()
+        """Any call that another thread is waiting in raises `RuntimeError`."""
+        self._thread.stop(self._client.close)
 
     def create_session(
         self, spec: Spec, *, session_id: str | None = None, neighbour_timeout: float = 1.0

@@ -7,7 +7,7 @@ from typing import Self
 from ddfc import codec
 from ddfc.pacing import Pacer
 from ddfc.v1 import control_pb2 as pb
-from ddfc_client.connection import Connection, Tls
+from ddfc_client.connection import LONG_DEADLINE, Connection, Tls
 from ddfc_client.results import SessionInfo
 from ddfc_client.session import Session
 from ddfc_engine import InputError, Spec
@@ -69,8 +69,7 @@ class Client:
             request_id=uuid.uuid4().hex,
             neighbour_timeout=positive_number("neighbour_timeout", neighbour_timeout, allow_zero=True),
         )
-        metadata = self._connection.metadata
-        response = await self._connection.call(lambda stub: stub.CreateSession(request, metadata=metadata))
+        response = await self._connection.ask("CreateSession", request, LONG_DEADLINE)
         return self.session(response.session.name)
 
     def session(self, session_id: str) -> Session:
@@ -78,9 +77,9 @@ class Client:
         return Session(self._connection, _text("session_id", session_id).removeprefix("sessions/"))
 
     async def list_sessions(self) -> list[SessionInfo]:
-        request, sessions, metadata = pb.ListSessionsRequest(), [], self._connection.metadata
+        request, sessions = pb.ListSessionsRequest(), []
         while True:
-            page = await self._connection.call(lambda stub: stub.ListSessions(request, metadata=metadata))
+            page = await self._connection.ask("ListSessions", request)
             sessions += [SessionInfo.decode(session) for session in page.sessions]
             if not page.next_page_token:
                 return sessions
@@ -97,7 +96,9 @@ class Client:
                 yield pb.ImportSessionRequest(data=archive[start : start + _PIECE_BYTES], **header)
 
         metadata = self._connection.metadata
-        response = await self._connection.call(lambda stub: stub.ImportSession(pieces(), metadata=metadata))
+        response = await self._connection.call(
+            lambda stub: stub.ImportSession(pieces(), metadata=metadata), LONG_DEADLINE
+        )
         return self.session(response.session.name)
 
 

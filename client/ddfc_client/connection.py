@@ -2,17 +2,18 @@
 
 import asyncio
 import os
-import time
 from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import grpc
 from asyncio_throttle import Throttler
 
 from ddfc.pacing import Pacer
 from ddfc.v1.control_pb2_grpc import ControlServiceStub
+from ddfc_client.channel import Channel, refuse_if_forked
+from ddfc_client.clock import now
 from ddfc_client.errors import UnavailableError, from_rpc
 from ddfc_engine import InputError
 
@@ -20,20 +21,9 @@ T = TypeVar("T")
 Pem = str | os.PathLike[str] | bytes
 
 _TRIES_PER_SECOND = 20
-_OPTIONS = (
-    ("grpc.enable_http_proxy", 0),
-    ("grpc.enable_retries", 0),
-    ("grpc.max_receive_message_length", -1),
-    ("grpc.use_local_subchannel_pool", 1),
-    # A server that goes silent is given up within three seconds.
-    ("grpc.keepalive_time_ms", 1000),
-    ("grpc.keepalive_timeout_ms", 1500),
-    ("grpc.http2.ping_timeout_ms", 1500),
-    ("grpc.http2.max_pings_without_data", 0),
-    ("grpc.initial_reconnect_backoff_ms", 100),
-    ("grpc.max_reconnect_backoff_ms", 200),
-    ("grpc.min_reconnect_backoff_ms", 2000),  # in spite of its name, the time allowed for connecting
-)
+# The deadlines of a call to a server that passes its health checks. Solving a large spec, or moving an
+# archive, takes time.
+_DEADLINE, LONG_DEADLINE = 30.0, 600.0
 
 
 @dataclass(frozen=True)
@@ -72,6 +62,7 @@ class Connection:
     def __init__(
         self, target: str | Sequence[str], token: str | None, tls: Tls | None, timeout: float, pacer: Pacer
     ) -> None:
+        refuse_if_forked()
         listed = target.split(",") if isinstance(target, str) else target
         self.addresses = [address.strip() for address in listed]
         if not self.addresses or not all(self.addresses):
@@ -81,62 +72,65 @@ class Connection:
             raise InputError("token", "expected one line of printable ASCII")
         self.metadata = (("authorization", f"Bearer {token}"),) if token else ()
         self.timeout, self.pacer = timeout, pacer
-        self._tls, self._credentials = tls, tls and tls.credentials()
-        self._channels: dict[str, grpc.aio.Channel] = {}
+        self._tls, self._credentials = tls, tls.credentials() if tls else None
+        self._channels: dict[str, Channel] = {}
         self._preferred = 0
         self._closed = False
 
-    async def call(self, request: Callable[[ControlServiceStub], Awaitable[T]]) -> T:
-        """Make a request that is safe to repeat."""
-        return await self.persist(
-            lambda channel: request(ControlServiceStub(channel)), self.timeout, self.throttle()
-        )
+    async def ask(self, method: str, request: Any, deadline: float = _DEADLINE) -> Any:
+        """Make a unary call that is safe to repeat."""
+        return await self.call(lambda stub: getattr(stub, method)(request, metadata=self.metadata), deadline)
+
+    async def call(
+        self, request: Callable[[ControlServiceStub], Awaitable[T]], deadline: float = _DEADLINE
+    ) -> T:
+        """Make a call that is safe to repeat. Each try has `deadline` seconds, or `timeout` if longer."""
+
+        def attempt(channel: Channel) -> Awaitable[T]:
+            return channel.attend(request(ControlServiceStub(channel.grpc)), max(deadline, self.timeout))
+
+        return await self.persist(attempt, self.timeout, self.throttle())
 
     def throttle(self) -> Throttler:
         """Paces tries at connecting. Each caller has its own, so that waiters cannot pile up in one."""
         return Throttler(len(self.addresses), period=1 / _TRIES_PER_SECOND)
 
     async def persist(
-        self, attempt: Callable[[grpc.aio.Channel], Awaitable[T]], seconds: float | None, throttle: Throttler
+        self, attempt: Callable[[Channel], Awaitable[T]], seconds: float | None, throttle: Throttler
     ) -> T:
         """Try the servers in turn until one answers, for `seconds` or for ever."""
-        started, tries = time.monotonic(), 0
+        started, tries = now(), 0
         while True:
             await throttle.acquire()
-            index, tries = self._preferred, tries + 1
+            channel, tries = self._preferred_channel(), tries + 1
             try:
                 try:
-                    return await attempt(self._channel(self.addresses[index]))
+                    return await attempt(channel)
                 except grpc.aio.AioRpcError as error:
                     raise from_rpc(error) from None
             except UnavailableError as error:
-                if self._closed:
-                    raise
-                if index == self._preferred:
-                    self._preferred = (index + 1) % len(self.addresses)
-                if (
-                    seconds is not None
-                    and time.monotonic() - started > seconds
-                    and tries >= len(self.addresses)
-                ):
+                self.pass_over(channel)
+                may_give_up = tries >= len(self.addresses) and not self._closed
+                if may_give_up and seconds is not None and now() - started > seconds:
                     raise self._unreachable(seconds, error) from None
+
+    def pass_over(self, channel: Channel) -> None:
+        """Turn to the next server, unless another caller has done so already."""
+        if channel.address == self.addresses[self._preferred]:
+            self._preferred = (self._preferred + 1) % len(self.addresses)
 
     async def close(self) -> None:
         self._closed = True
-        await asyncio.gather(*(channel.close() for channel in self._channels.values()))
+        channels, self._channels = self._channels, {}
+        await asyncio.gather(*(channel.close() for channel in channels.values()))
 
-    def _channel(self, address: str) -> grpc.aio.Channel:
+    def _preferred_channel(self) -> Channel:
+        refuse_if_forked()
         if self._closed:
-            raise UnavailableError("the client is closed; use it inside its `async with` block")
-        if address not in self._channels:
-            options: list[tuple[str, str | int]] = list(_OPTIONS)
-            if self._tls and self._tls.server_name:
-                options.append(("grpc.ssl_target_name_override", self._tls.server_name))
-            self._channels[address] = (
-                grpc.aio.secure_channel(address, self._credentials, options)
-                if self._credentials
-                else grpc.aio.insecure_channel(address, options)
-            )
+            raise UnavailableError("the client is closed; use it inside its `with` block")
+        if (address := self.addresses[self._preferred]) not in self._channels:
+            name = self._tls.server_name if self._tls else None
+            self._channels[address] = Channel(address, self._credentials, name)
         return self._channels[address]
 
     def _unreachable(self, seconds: float, cause: UnavailableError) -> UnavailableError:

@@ -1,5 +1,6 @@
 """A handle on one session."""
 
+import asyncio
 from collections.abc import AsyncIterator, Iterable
 from typing import Any
 
@@ -9,12 +10,16 @@ import numpy as np
 from ddfc import codec
 from ddfc.v1 import control_pb2 as pb
 from ddfc.v1.control_pb2_grpc import ControlServiceStub
-from ddfc_client.connection import Connection
+from ddfc_client.channel import PROBE_SECONDS, QUIET_SECONDS
+from ddfc_client.clock import now
+from ddfc_client.connection import LONG_DEADLINE, Connection
 from ddfc_client.errors import UnavailableError, from_rpc
 from ddfc_client.loop import Loop
 from ddfc_client.results import SessionInfo, Status
 from ddfc_engine import Identification, InputError, Policy, Spec
 from ddfc_engine.arrays import Floats, positive_number, whole_number
+
+_SHORTEST_INTERVAL = 0.05  # the server's
 
 
 class Session:
@@ -81,10 +86,13 @@ class Session:
             pieces = stub.ExportSession(request, metadata=self._connection.metadata)
             return b"".join([piece.data async for piece in pieces])
 
-        return await self._connection.call(download)
+        return await self._connection.call(download, LONG_DEADLINE)
 
     async def watch(self, interval: float = 0.5) -> AsyncIterator[Status]:
-        """The status now and then every `interval` seconds, across restarts of the server."""
+        """The status now and then every `interval` seconds, across restarts of the server.
+
+        A reader that takes longer than that gets fewer statuses, never older ones.
+        """
         request = pb.WatchSessionRequest(name=self._name, interval=positive_number("interval", interval))
 
         async def begin(stub: ControlServiceStub) -> tuple[Any, Any]:
@@ -95,8 +103,17 @@ class Session:
             call, message = await self._connection.call(begin)
             try:
                 while message is not grpc.aio.EOF:
+                    yielded = now()
                     yield Status.decode(message.status)
-                    message = await call.read()
+                    if now() - yielded > max(request.interval, _SHORTEST_INTERVAL):
+                        break  # statuses have queued up in gRPC's buffers, which a new call leaves behind
+                    async with asyncio.timeout(request.interval + QUIET_SECONDS + PROBE_SECONDS):
+                        message = await call.read()
+            except TimeoutError:
+                pass  # a new call finds out whether the server is hung
+            except asyncio.CancelledError:
+                if (task := asyncio.current_task()) is None or task.cancelling():
+                    raise  # else it was the call that was cancelled, by closing the client
             except grpc.aio.AioRpcError as error:
                 if not isinstance(failure := from_rpc(error), UnavailableError):
                     raise failure from None
@@ -104,11 +121,7 @@ class Session:
                 call.cancel()
 
     async def _ask(self, method: str, **fields: Any) -> Any:
-        request, metadata = (
-            getattr(pb, f"{method}Request")(name=self._name, **fields),
-            self._connection.metadata,
-        )
-        return await self._connection.call(lambda stub: getattr(stub, method)(request, metadata=metadata))
+        return await self._connection.ask(method, getattr(pb, f"{method}Request")(name=self._name, **fields))
 
 
 def _model(found: pb.GetEstimatesResponse) -> tuple[Floats, Floats]:
