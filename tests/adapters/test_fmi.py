@@ -96,3 +96,27 @@ def test_without_fmpy_the_error_names_the_extra(fmu, monkeypatch):
     monkeypatch.setitem(sys.modules, "fmpy", None)
     with pytest.raises(SimulatorError, match="fmi extra"):
         FmuPlant(fmu, **NAMES)
+
+
+TIMER = """
+from pythonfmu import Fmi2Causality, Fmi2Slave, Real
+
+class Timer(Fmi2Slave):
+    def __init__(self, **settings):
+        super().__init__(**settings)
+        self.u = self.x = 0.0
+        self.register_variable(Real("u", causality=Fmi2Causality.input))
+        self.register_variable(Real("x", causality=Fmi2Causality.output))
+
+    def do_step(self, time, step):
+        return time < 2
+"""
+
+
+def test_an_fmi_2_unit_that_ends_by_itself_has_not_failed(tmp_path):
+    (source := tmp_path / "timer.py").write_text(TIMER)
+    with FmuPlant(build_fmu(tmp_path, source), ["u"], ["x"], dt=1) as plant:
+        plant.advance([0]), plant.advance([0])
+        for _ in range(2):
+            with pytest.raises(SimulatorError, match="ended the simulation at t = 2 s"):
+                plant.advance([0])

@@ -59,3 +59,22 @@ def test_unsuitable_environments_are_refused():
         linearize_mujoco(gymnasium.make("Pendulum-v1"))
     with pytest.raises(InputError, match="free joints"):
         linearize_mujoco(gymnasium.make("Ant-v5"))
+
+
+def observed_as(space, change):
+    return gymnasium.wrappers.TransformObservation(gymnasium.make("Pendulum-v1"), change, space)
+
+
+def test_dict_and_tuple_observations_are_joined_in_the_order_of_their_space():
+    one, two = (gymnasium.spaces.Box(-9, 9, (size,)) for size in (1, 2))
+    space = gymnasium.spaces.Dict(angle=two, rest=gymnasium.spaces.Tuple([one, two]))
+    nested = GymPlant(observed_as(space, lambda seen: {"rest": (seen[2:], seen[:2]), "angle": seen[:2]}), 0)
+    flat = GymPlant(gymnasium.make("Pendulum-v1"), 0)
+    np.testing.assert_array_equal(nested.advance([1.0]), flat.advance([1.0])[[0, 1, 2, 0, 1]])
+
+
+def test_an_observation_that_is_not_numbers_asks_for_a_function():
+    env = observed_as(gymnasium.spaces.Text(9), lambda seen: "upright")
+    with pytest.raises(InputError, match="observe: expected the state as real numbers, got 'upright'"):
+        GymPlant(env)
+    assert GymPlant(env, observe=len).state == [7]

@@ -4,7 +4,7 @@ import difflib
 import math
 import tempfile
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from os import PathLike
 from pathlib import Path
 from typing import Any, Self
@@ -16,7 +16,8 @@ from ddfc_client.adapters.errors import SimulatorError
 from ddfc_engine import InputError
 from ddfc_engine.arrays import Floats, one_per_agent, positive_number
 
-_FATAL = 4  # fmi2Fatal and fmi3Fatal
+_DISCARD, _FATAL = 2, 4  # statuses, in FMI 2 and 3 alike
+_TERMINATED = 3  # fmi2Terminated, a kind of status
 
 
 class FmuPlant:
@@ -39,7 +40,7 @@ class FmuPlant:
         parameters: Mapping[str, Any] | None = None,
     ) -> None:
         self.path, self.dt, self._steps = Path(path), positive_number("dt", dt), 0
-        self._running = self._fatal = False
+        self._running = self._fatal = self._has_ended = False
         description = _describe(self.path)
         self._version = int(description.fmiVersion[0])
         self._inputs, self.p = _references(description, "inputs", inputs)
@@ -74,9 +75,8 @@ class FmuPlant:
             values += one_per_agent("d", d, self.channels, 1)[0].tolist()
             references = references + self._disturbances
         with self._failures(f"failed at t = {self.time:g} s"):
-            (self._fmu.setReal if self._version == 2 else self._fmu.setFloat64)(references, values)
-            outcome = self._fmu.doStep(self.time, self.dt)
-            if self._version == 3 and outcome[1]:
+            self._has_ended = self._has_ended or self._step_ends_it(references, values)
+            if self._has_ended:
                 raise SimulatorError(f"{self.path.name} ended the simulation at t = {self.time:g} s")
             self._steps += 1
             self.state = self._read()
@@ -107,6 +107,24 @@ class FmuPlant:
         fmu.enterInitializationMode()
         fmu.exitInitializationMode()
         self._running = True
+
+    def _step_ends_it(self, references: list[int], values: list[float]) -> bool:
+        """Set the inputs and step. Returns whether the unit has asked to end the simulation."""
+        fmu = self._fmu
+        if self._version == 3:
+            fmu.setFloat64(references, values)
+            return bool(fmu.doStep(self.time, self.dt)[1])
+        fmu.setReal(references, values)
+        try:
+            fmu.doStep(self.time, self.dt)
+        except Exception as error:
+            # FMI 2 says so by discarding the step, and then has to be asked why.
+            if getattr(error, "status", None) == _DISCARD:
+                with suppress(Exception):  # a unit that cannot say has failed
+                    if fmu.getBooleanStatus(_TERMINATED):
+                        return True
+            raise
+        return False
 
     def _release(self, fmu: Any) -> None:
         """After an error the standard allows only freeing, and after a fatal one not even that."""

@@ -1,6 +1,7 @@
 """A Gymnasium environment as a plant."""
 
-from collections.abc import Callable
+import reprlib
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,8 @@ from ddfc_engine.arrays import Floats, one_per_agent
 class GymPlant:
     """Resets `env`, whose actions must be a `Box`, and steps it. Rewards are ignored.
 
-    observe: turns an observation into the state. Default: the observation, flattened.
+    observe: turns an observation into the state. Default: the observation, flattened. The parts of a `Dict`
+        or a `Tuple` are joined in the order of the observation space.
     """
 
     def __init__(
@@ -24,7 +26,7 @@ class GymPlant:
         space = env.action_space
         if not hasattr(space, "low") or space.dtype.kind != "f":
             raise InputError("env", f"expected continuous actions (a Box of floats), got {space}")
-        self.env, self._observe = env, observe or np.asarray
+        self.env, self._observe = env, observe
         self.bounds: tuple[Floats, Floats] = space.low.astype(float).ravel(), space.high.astype(float).ravel()
         self.state = self._state_of(env.reset(seed=seed)[0])
         self._steps, self._ending = 0, ""
@@ -51,7 +53,27 @@ class GymPlant:
         return self.state
 
     def _state_of(self, observation: Any) -> Floats:
-        return np.array(self._observe(observation), dtype=float).ravel()
+        seen = self._observe(observation) if self._observe else observation
+        try:
+            return _flattened(seen, None if self._observe else self.env.observation_space)
+        except (TypeError, ValueError):
+            raise InputError(
+                "observe",
+                f"expected the state as real numbers, got {reprlib.repr(seen)}; pass a function that turns "
+                "an observation into them",
+            ) from None
+
+
+def _flattened(value: Any, space: Any) -> Floats:
+    parts = getattr(space, "spaces", None)
+    if isinstance(value, Mapping):
+        # An environment may fill its dictionary in another order at each step.
+        pairs = [(value[key], parts[key]) for key in parts] if parts else [(v, None) for v in value.values()]
+    elif isinstance(value, tuple | list):
+        pairs = list(zip(value, parts or [None] * len(value), strict=True))
+    else:
+        return np.asarray(value).astype(float, casting="same_kind").ravel()
+    return np.concatenate([_flattened(*pair) for pair in pairs])
 
 
 def linearize_mujoco(env: Any, x: ArrayLike | None = None, u: ArrayLike | None = None) -> Linearization:
