@@ -9,6 +9,7 @@ from ddfc_client.adapters import SimulatorError
 from ddfc_client.cli.inspect import inspect
 from ddfc_client.cli.run import demo, run
 from ddfc_client.cli.sessions import sessions
+from ddfc_client.cli.signals import termination_as_interrupt
 from ddfc_client.cli.terminal import printable
 from ddfc_client.cli.watch import watch
 from ddfc_engine import InputError
@@ -18,7 +19,8 @@ class _Commands(click.Group):
     def invoke(self, ctx: click.Context) -> Any:
         """A mistake of the user's, or trouble with the server, is a message rather than a traceback."""
         try:
-            return super().invoke(ctx)
+            with termination_as_interrupt():
+                return super().invoke(ctx)
         except (InputError, ServiceError, SimulatorError) as error:
             raise click.ClickException(printable(str(error))) from None
         except BrokenPipeError:
