@@ -1,19 +1,29 @@
 """A control loop at a fixed rate."""
 
+import asyncio
 import inspect
+import logging
 import math
-import time
+import warnings
 from collections.abc import AsyncIterator, Awaitable, Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
-from ddfc_client.clock import sleep_until
+from ddfc.v1 import control_pb2 as pb
+from ddfc_client.clock import now, sleep_until
+from ddfc_client.errors import FencedError, ServiceError
 from ddfc_client.loop import Loop
 from ddfc_client.results import Reply
 from ddfc_engine import Cost, InputError
-from ddfc_engine.arrays import positive_number, whole_number
+from ddfc_engine.arrays import Floats, floats, one_per_agent, positive_number, vectors, whole_number
+
+log = logging.getLogger("ddfc_client")
+
+_SAME_RATE = 0.01  # lets dt = 0.0167 pass for 60 Hz
 
 
 @dataclass(frozen=True)
@@ -22,13 +32,18 @@ class Tick:
 
     Attributes:
         index: Periods since the start, skipped ones included.
-        start: When it began, on the clock of `time.monotonic`.
+        start: When it began, on the scale of `time.monotonic`.
         skipped: Periods just before it that were lost to an overrun. Pass it to `step` as `dropped`.
     """
 
     index: int
     start: float
     skipped: int
+
+    @property
+    def elapsed(self) -> float:
+        """Seconds since it began, to the microsecond even where `time.monotonic` is coarse."""
+        return now() - self.start
 
 
 @dataclass
@@ -41,6 +56,7 @@ class RateReport:
         overruns: Rounds that ended after their period did.
         skipped: Periods with no control at all.
         worst_latency: The most seconds from the start of a period until its control was applied.
+        dropped: Rounds with no usable sample, in which the last control was held.
     """
 
     rounds: int = 0
@@ -48,6 +64,7 @@ class RateReport:
     overruns: int = 0
     skipped: int = 0
     worst_latency: float = 0.0
+    dropped: int = 0
 
 
 async def ticks(rate: float, count: int | None = None) -> AsyncIterator[Tick]:
@@ -57,11 +74,11 @@ async def ticks(rate: float, count: int | None = None) -> AsyncIterator[Tick]:
     """
     period = 1 / positive_number("rate", rate)
     end = math.inf if count is None else whole_number("count", count, 0)
-    origin, index, skipped = time.monotonic(), 0, 0
+    origin, index, skipped = now(), 0, 0
     while index < end:
         start = origin + index * period
         await sleep_until(start)
-        if missed := int(0.5 + (time.monotonic() - start) / period):
+        if missed := int(0.5 + (now() - start) / period):
             index, skipped = index + missed, skipped + missed
             continue
         yield Tick(index, start, skipped)
@@ -78,8 +95,14 @@ async def run_at_rate(
     deadline: float | None = None,
     cost: Callable[[], Cost | None] | None = None,
     report: RateReport | None = None,
+    max_dropped: int | None = 10,
+    final: ArrayLike | None = None,
 ) -> RateReport:
     """Sense, step and actuate at `rate` Hz. Either function may be async.
+
+    A sample is dropped if `sense` raises, or returns None, NaN or anything else that is not the states.
+    The actuator is written all the same: an agent whose own row is usable gets -Kx, and any other its last
+    control again.
 
     Args:
         sense: Returns the states.
@@ -88,29 +111,138 @@ async def run_at_rate(
         deadline: Seconds into each period by which the control is due. Default: 80% of a period.
         cost: Returns the cost of the round before, or None to leave the last one in force.
         report: Filled in as the loop runs, for a look at a loop with no end.
+        max_dropped: How many samples in a row may be dropped. The next one's error is raised. None: any.
+        final: The control, (k, p) or one row for all, that is written before any error is raised. Default:
+            u0 within the bounds. If given, it is written at a normal end and on cancelling too. After
+            `FencedError` nothing is written, as another loop has the plant.
+
+    Returns:
+        The report.
+
+    Example:
+        await run_at_rate(loop, 100, rig.read, lambda reply: rig.write(reply.u), periods=6000, final=0.0)
     """
     period = 1 / positive_number("rate", rate)
     deadline = 0.8 * period if deadline is None else positive_number("deadline", deadline)
     if deadline > period:
         raise InputError("deadline", f"expected at most one period, {period:g} s, got {deadline:g}")
-    report, applied, last = report or RateReport(), None, -1
-    async for tick in ticks(rate, periods):
-        x, revealed = await _result(sense()), cost() if cost else None
-        # A real plant has run on since the agents last heard from it.
-        dropped = tick.skipped or int(last < 0 and loop.round > 0)
-        left = tick.start + deadline - time.monotonic()
-        reply = await loop.step(x, revealed, applied, deadline=left, dropped=dropped)
-        applied = await _result(actuate(reply))
-        if isinstance(applied, int):  # most likely a status or a count of bytes
-            raise InputError("actuate", f"expected None or the control applied, as floats, got {applied!r}")
-        latency, last = time.monotonic() - tick.start, tick.index
-        report.rounds += 1
-        report.fallbacks += reply.fallback
-        report.overruns += latency > period
-        report.skipped += tick.skipped
-        report.worst_latency = max(report.worst_latency, latency)
-    report.skipped += int(periods or 0) - 1 - last
-    return report
+    periods = None if periods is None else whole_number("periods", periods, 0)
+    run = _Run(loop, sense, actuate, cost, report or RateReport(), max_dropped, final)
+    checking, last = asyncio.create_task(warn_of_another_rate(loop, 1 / period)), -1
+    try:
+        async for tick in ticks(rate, periods):
+            await run.play(tick, deadline)
+            latency, last = tick.elapsed, tick.index
+            run.report.overruns += latency > period
+            run.report.worst_latency = max(run.report.worst_latency, latency)
+            if checking.done():
+                checking.result()  # raises if warnings are errors
+    except FencedError:
+        raise
+    except BaseException as error:
+        if final is not None or isinstance(error, Exception):
+            try:
+                await run.finish(repr(error))
+            except Exception as another:
+                error.add_note(f"The final control could not be written: {another!r}")
+        raise
+    finally:
+        checking.cancel()
+    if final is not None:
+        await run.finish("its periods are over")
+    run.report.skipped += (periods or 0) - 1 - last
+    return run.report
+
+
+async def warn_of_another_rate(loop: Loop, rate: float) -> None:
+    """Warn if the session's model was sampled at another rate, where it describes another plant."""
+    with suppress(ServiceError):
+        if (dt := await loop.sample_period()) and abs(dt * rate - 1) > _SAME_RATE:
+            warnings.warn(
+                f"the loop runs at {rate:g} Hz, but the session's model was sampled at {1 / dt:g} Hz "
+                f"(dt = {dt:g} s); run at that rate, or sample the model with dt = {1 / rate:g}",
+                stacklevel=1,
+            )
+
+
+class _Run:
+    """What `run_at_rate` does within a period, and carries from one to the next."""
+
+    def __init__(
+        self,
+        loop: Loop,
+        sense: Callable[[], Any],
+        actuate: Callable[[Reply], Any],
+        cost: Callable[[], Cost | None] | None,
+        report: RateReport,
+        max_dropped: int | None,
+        final: ArrayLike | None,
+    ) -> None:
+        self._loop, self._sense, self._actuate, self._cost, self.report = loop, sense, actuate, cost, report
+        self._max_dropped = math.inf if max_dropped is None else whole_number("max_dropped", max_dropped, 0)
+        self._final = self._held = loop.fallback() if final is None else _for_every_agent(loop, final)
+        self._applied: ArrayLike | None = None
+        self._revealed: Cost | None = None
+        # Samples since the last step. A real plant has run on since the agents last heard from it.
+        self._gap = int(loop.round > 0)
+        self._dropped_in_a_row = 0
+
+    async def play(self, tick: Tick, deadline: float) -> None:
+        self._gap += tick.skipped
+        self.report.skipped += tick.skipped
+        try:
+            x = await _result(self._sense())
+        except Exception as error:
+            reply = self._hold(None, error)
+        else:
+            reply = await self._step(x, tick, deadline)
+        self._held = reply.u.copy()
+        self._applied = await _result(self._actuate(reply))
+        if isinstance(self._applied, int):  # most likely a status or a count of bytes
+            found = repr(self._applied)
+            raise InputError("actuate", f"expected None or the control applied, as floats, got {found}")
+        self.report.rounds += 1
+
+    async def finish(self, why: str) -> None:
+        await _result(self._actuate(self._without_a_round(self._final.copy(), f"the loop has ended: {why}")))
+
+    async def _step(self, x: Any, tick: Tick, deadline: float) -> Reply:
+        if self._cost and (revealed := self._cost()) is not None:
+            self._revealed = revealed
+        try:
+            reply = await self._loop.step(
+                x, self._revealed, self._applied, deadline=deadline - tick.elapsed, dropped=self._gap
+            )
+        except InputError as error:
+            if error.argument != "x":
+                raise
+            return self._hold(x, error)
+        self._revealed, self._gap, self._dropped_in_a_row = None, 0, 0
+        self.report.fallbacks += reply.fallback
+        return reply
+
+    def _hold(self, x: Any, error: Exception) -> Reply:
+        self.report.dropped += 1
+        self._gap, self._dropped_in_a_row = self._gap + 1, self._dropped_in_a_row + 1
+        if self._dropped_in_a_row > self._max_dropped:
+            error.add_note(f"No usable sample in {self._dropped_in_a_row} periods running (see max_dropped).")
+            raise error
+        if self._dropped_in_a_row == 1:
+            log.warning("holding the control, for want of a usable sample: %r", error)
+        u = self._held
+        with suppress(ValueError, TypeError):  # then no row is usable
+            rows: Floats = np.ma.filled(np.ma.asarray(x, float), np.nan)
+            finite = one_per_agent("x", np.isfinite(rows), self._loop.n, len(u)).all(axis=1, keepdims=True)
+            u = np.where(finite, self._loop.fallback(np.where(np.isfinite(rows), rows, 0)), u)
+        return self._without_a_round(u, f"no usable sample: {error!r}")
+
+    def _without_a_round(self, u: Floats, cause: str) -> Reply:
+        return Reply(u, self._loop.round, pb.Reply(), fallback=True, cause=cause)
+
+
+def _for_every_agent(loop: Loop, final: ArrayLike) -> Floats:
+    k = len(loop.agents)
+    return np.broadcast_to(vectors("final", floats("final", final), loop.p, k), (k, loop.p)).copy()
 
 
 async def _result(value: Any) -> Any:

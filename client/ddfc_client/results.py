@@ -23,11 +23,12 @@ class Reply:
     Attributes:
         u: The control to apply now, (k, p). Finite, and within the bounds.
         round: The round's number.
-        fallback: No answer came by the deadline, so `u` is -Kx, computed here.
+        fallback: `u` is not the server's: -Kx if no answer came by the deadline, or what `run_at_rate` writes
+            for want of a sample.
         cause: Why it came to a fallback.
         failover: The agents have moved to another replica since the last answer.
         lost_rounds: How many answered rounds the server has forgotten since the last answer, through a
-            replica's death or a power cut.
+            replica's death, a power cut or the restoring of an older copy.
     """
 
     u: Floats

@@ -144,7 +144,7 @@ async def test_ticks_keep_to_absolute_times_and_skip_what_an_overrun_took():
 
 
 async def test_a_fixed_rate_loop_reports_overruns_and_declares_the_samples_that_they_drop(client):
-    x, rounds = np.array([50.0, -30.0]), []
+    x, replies = np.array([50.0, -30.0]), []
 
     def sense():
         return x
@@ -152,19 +152,21 @@ async def test_a_fixed_rate_loop_reports_overruns_and_declares_the_samples_that_
     def actuate(reply):
         nonlocal x
         assert_allclose(reply.u[0], -K @ x, atol=1e-12)
-        rounds.append(reply.round)
+        replies.append(reply)
         applied = reply.u[0].clip(-1, 1)
         x = A @ x + B @ applied
-        if len(rounds) == 3:
-            time.sleep(0.07)
+        if len(replies) == 3:
+            time.sleep(0.375)  # to three quarters of the way through the third period from here
             x = x + 9  # the plant ran on meanwhile
         return applied
 
     async with (await client.create_session(DETECTOR)).attach() as loop:
-        report = await ddfc_client.run_at_rate(loop, 50, sense, actuate, periods=40)
-    assert (report.rounds, report.rounds + report.skipped) == (len(rounds), 40)
-    assert report.overruns >= 1 and report.worst_latency >= 0.07
-    assert rounds[3] - rounds[2] > 2
+        report = await ddfc_client.run_at_rate(loop, 10, sense, actuate, periods=12)
+    # The fallback is -Kx too, so only the server's own replies show that it saw no disturbance.
+    assert not any(reply.fallback for reply in replies)
+    assert [reply.round for reply in replies] == [1, 2, 3, 7, 8, 9, 10, 11, 12]
+    assert (report.rounds, report.fallbacks, report.overruns, report.skipped) == (9, 0, 1, 3)
+    assert 0.375 <= report.worst_latency < 0.45
 
 
 async def test_a_refused_step_keeps_the_cost_revealed_under_fallback(client):

@@ -1,0 +1,134 @@
+"""At a fixed rate the plant always gets an output, whatever its sensors do."""
+
+import asyncio
+import subprocess
+import sys
+import warnings
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+from ddfc_client import FencedError, RateReport, run_at_rate
+from ddfc_engine import Dynamics, InputError, Quadratic, Spec
+from tests.service.plants import A, B, K, known
+from tests.service.test_deadlines import DETECTOR
+
+X = np.array([5.0, -3.0])
+
+
+def sensor(*samples):
+    remaining = iter(samples)
+
+    def sense():
+        if isinstance(sample := next(remaining, samples[-1]), Exception):
+            raise sample
+        return sample
+
+    return sense
+
+
+async def test_a_bad_sample_of_any_kind_is_held_through_and_leaves_no_false_disturbance(client):
+    bad = [None, X * np.nan, OSError("unplugged"), "E12", [1.0], X * np.inf, np.ma.array(X, mask=[1, 0])]
+    samples, replies = [X, *(each for fault in bad for each in (fault, 7 * X))], []
+    async with (await client.create_session(DETECTOR)).attach() as loop:
+        report = RateReport()
+
+        def actuate(reply):
+            replies.append(reply)
+            if len(replies) == len(samples):
+                running.cancel()
+
+        running = asyncio.create_task(
+            run_at_rate(loop, 20, sensor(*samples), actuate, max_dropped=1, report=report)
+        )
+        await asyncio.wait([running])
+    assert running.cancelled() and (report.rounds, report.dropped) == (len(samples), len(bad))
+    for before, held, after in zip(replies[:-1:2], replies[1::2], replies[2::2], strict=True):
+        assert_array_equal(held.u, before.u)
+        assert held.fallback and "no usable sample" in held.cause
+        assert_allclose(after.u[0], -K @ (7 * X))
+    assert report.fallbacks < len(bad)
+
+
+async def test_one_agents_bad_sensor_leaves_the_others_their_feedback(client):
+    replies = []
+    async with (await client.create_session(known(2))).attach() as loop:
+        with pytest.raises(InputError, match="NaN"):
+            await run_at_rate(loop, 100, sensor([X, X], [[np.nan, 1], 2 * X]), replies.append, max_dropped=1)
+    assert_allclose(replies[1].u, [replies[0].u[0], -K @ (2 * X)])
+
+
+@pytest.mark.parametrize(("final", "written"), [(None, 0.5), (-0.25, -0.25)])
+async def test_a_long_run_of_bad_samples_raises_after_the_final_control(client, final, written):
+    replies, sense = [], sensor(X, OSError("unplugged"))
+    async with (await client.create_session(known(u0=2, bounds=(-1, 0.5)))).attach() as loop:
+        with pytest.raises(OSError, match="4 periods running"):
+            await run_at_rate(loop, 100, sense, replies.append, max_dropped=3, final=final)
+    assert [reply.u.item() for reply in replies] == [replies[0].u.item()] * 4 + [written]
+    assert "has ended" in replies[-1].cause
+
+
+async def test_a_cost_revealed_with_a_bad_sample_is_not_lost(client):
+    session, costs = await client.create_session(known()), iter([Quadratic(x_ref=[5, 0])])
+    async with session.attach() as loop:
+        sense = sensor(None, np.zeros(2))
+        await run_at_rate(loop, 100, sense, lambda reply: None, periods=10, cost=lambda: next(costs, None))
+        for _ in range(20):
+            await loop.step(np.zeros(2))
+    assert (await session.export_policy()).offset[0, 0] > 0
+
+
+async def test_a_stated_final_control_is_written_however_the_loop_ends_unless_it_is_fenced(client):
+    session, last = await client.create_session(known()), []
+
+    def run(**settings):
+        last.clear()
+        return run_at_rate(
+            loop, 100, lambda: X, lambda reply: last.append(reply.u.item()), final=9, **settings
+        )
+
+    async with session.attach() as loop:
+        await run(periods=2)
+        assert last[-1] == 9
+        with pytest.raises(ZeroDivisionError):
+            await run(cost=lambda: 1 / 0)
+        assert last == [9]
+        with pytest.raises(TimeoutError):
+            await asyncio.wait_for(run(), 0.05)
+        assert last[-1] == 9
+        async with session.attach():
+            with pytest.raises(FencedError):
+                await run()
+        assert 9 not in last
+
+
+async def test_a_model_sampled_at_another_rate_gets_a_warning_that_names_both(client):
+    async with (await client.create_session(Spec(Dynamics(A, B, dt=0.01)))).attach() as loop:
+        with pytest.warns(UserWarning, match="runs at 10 Hz.* sampled at 100 Hz"):
+            await run_at_rate(loop, 10, lambda: X, lambda reply: None, periods=4)
+        with warnings.catch_warnings(action="error"):
+            await run_at_rate(loop, 100, lambda: X, lambda reply: None, periods=20)
+
+
+COARSE = """
+import asyncio, statistics, time
+fine = time.monotonic
+time.monotonic = lambda: fine() // 0.015625 * 0.015625
+import ddfc_client
+from ddfc_client.clock import done_by, now
+
+async def main():
+    never, lateness = asyncio.create_task(asyncio.Event().wait()), []
+    async for tick in ddfc_client.ticks(100, 60):
+        await done_by(tick.start + 0.004, never)
+        lateness.append(tick.elapsed - 0.004)
+    print(len(lateness), min(lateness), statistics.median(lateness))
+
+asyncio.run(main())
+"""
+
+
+def test_a_clock_that_ticks_as_on_windows_still_keeps_100_hertz():
+    kept, least, median = map(float, subprocess.check_output([sys.executable, "-c", COARSE]).split())
+    assert kept > 45 and 0 <= least <= median < 0.003
