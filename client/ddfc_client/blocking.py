@@ -12,6 +12,7 @@ import asyncio
 import threading
 from collections.abc import Awaitable, Callable, Coroutine, Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError
+from contextlib import suppress
 from typing import Any, Self, TypeVar
 
 from numpy.typing import ArrayLike
@@ -19,9 +20,9 @@ from numpy.typing import ArrayLike
 from ddfc_client import client as async_client
 from ddfc_client import loop as async_loop
 from ddfc_client import session as async_session
-from ddfc_client.channel import refuse_if_forked
 from ddfc_client.clock import now
 from ddfc_client.connection import Tls
+from ddfc_client.forking import forked_error
 from ddfc_client.results import Reply, SessionInfo, Status
 from ddfc_engine import Cost, Identification, Policy, Spec
 from ddfc_engine.arrays import Floats
@@ -40,9 +41,10 @@ class _Thread:
 
     def run(self, work: Coroutine[Any, Any, T]) -> T:
         try:
-            refuse_if_forked()
+            if self.is_running and not self._thread.is_alive():
+                raise forked_error()
             with self._handing_over:
-                if not self.is_running or not self._thread.is_alive():
+                if not self.is_running:
                     raise RuntimeError("the client is closed; use it inside its `with` block")
                 future = asyncio.run_coroutine_threadsafe(work, self._loop)
         except RuntimeError:
@@ -92,7 +94,7 @@ class Loop:
         self.close()
 
     def close(self) -> None:
-        if self._thread.is_running:
+        with suppress(RuntimeError):  # closing the client has closed its loops
             self._thread.run(self._loop.close())
 
     @property

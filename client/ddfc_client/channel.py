@@ -6,8 +6,6 @@ health check, which its event loop must answer. What it answers does not matter.
 """
 
 import asyncio
-import os
-import weakref
 from collections.abc import Awaitable, Callable
 from time import perf_counter
 from typing import Any, TypeVar
@@ -46,16 +44,15 @@ class Channel:
             else grpc.aio.insecure_channel(address, options)
         )
         self._probe: asyncio.Task[bool] | None = None
-        _open.add(self)
+        self._is_closed = False
 
     async def close(self) -> None:
+        self._is_closed = True
         await self.grpc.close()
         if self._probe:
             self._probe.cancel()
             await asyncio.wait([self._probe])
-        _open.discard(self)
-        # gRPC keeps its threads until its last channel is freed, and a fork beside them crashes.
-        del self.grpc, self._probe
+        del self.grpc, self._probe  # see forking.py
 
     async def attend(self, call: Awaitable[T], deadline: float) -> T:
         """Await `call`. Raises `UnavailableError` if the server hangs, or after `deadline` seconds."""
@@ -95,7 +92,7 @@ class Channel:
 
     async def _is_alive(self) -> bool:
         """All the calls that wait share one probe."""
-        if self not in _open:
+        if self._is_closed:
             return False
         if self._probe is None or self._probe.done():
             self._probe = asyncio.create_task(self._ask_for_health())
@@ -108,25 +105,3 @@ class Channel:
         except grpc.aio.AioRpcError as error:
             return error.code() is not grpc.StatusCode.DEADLINE_EXCEEDED
         return True
-
-
-_open: weakref.WeakSet[Channel] = weakref.WeakSet()
-_forked_while_open = False
-
-
-def refuse_if_forked() -> None:
-    """A child has copies of gRPC's locks and sockets but none of its threads, so it would hang or crash."""
-    if _forked_while_open:
-        raise RuntimeError(
-            "this process was forked while a ddfc client was open, and gRPC does not survive that; close "
-            'the client first, or start processes with multiprocessing.get_context("spawn")'
-        )
-
-
-def _after_fork() -> None:
-    global _forked_while_open
-    _forked_while_open |= bool(_open)
-
-
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_after_fork)

@@ -12,9 +12,10 @@ from asyncio_throttle import Throttler
 
 from ddfc.pacing import Pacer
 from ddfc.v1.control_pb2_grpc import ControlServiceStub
-from ddfc_client.channel import Channel, refuse_if_forked
+from ddfc_client.channel import Channel
 from ddfc_client.clock import now
 from ddfc_client.errors import UnavailableError, from_rpc
+from ddfc_client.forking import refuse_if_forked
 from ddfc_engine import InputError
 
 T = TypeVar("T")
@@ -103,16 +104,19 @@ class Connection:
         while True:
             await throttle.acquire()
             channel, tries = self._preferred_channel(), tries + 1
+            # Raised outside these blocks, so that an error that is kept does not keep gRPC's call alive.
             try:
-                try:
-                    return await attempt(channel)
-                except grpc.aio.AioRpcError as error:
-                    raise from_rpc(error) from None
+                return await attempt(channel)
+            except grpc.aio.AioRpcError as error:
+                failure = from_rpc(error)
             except UnavailableError as error:
-                self.pass_over(channel)
-                may_give_up = tries >= len(self.addresses) and not self._closed
-                if may_give_up and seconds is not None and now() - started > seconds:
-                    raise self._unreachable(seconds, error) from None
+                failure = error
+            if not isinstance(failure, UnavailableError):
+                raise failure
+            self.pass_over(channel)
+            may_give_up = tries >= len(self.addresses) and not self._closed
+            if may_give_up and seconds is not None and now() - started > seconds:
+                raise self._unreachable(seconds, failure)
 
     def pass_over(self, channel: Channel) -> None:
         """Turn to the next server, unless another caller has done so already."""
