@@ -234,19 +234,21 @@ class ControlResponse(_message.Message):
     def __init__(self, attached: _Optional[_Union[Attached, _Mapping]] = ..., reply: _Optional[_Union[Reply, _Mapping]] = ..., rejection: _Optional[_Union[Rejection, _Mapping]] = ...) -> None: ...
 
 class Attach(_message.Message):
-    __slots__ = ("session", "agents", "attachment_id", "resume")
+    __slots__ = ("session", "agents", "attachment_id", "resume", "fencing_token")
     SESSION_FIELD_NUMBER: _ClassVar[int]
     AGENTS_FIELD_NUMBER: _ClassVar[int]
     ATTACHMENT_ID_FIELD_NUMBER: _ClassVar[int]
     RESUME_FIELD_NUMBER: _ClassVar[int]
+    FENCING_TOKEN_FIELD_NUMBER: _ClassVar[int]
     session: str
     agents: _containers.RepeatedScalarFieldContainer[int]
     attachment_id: str
     resume: bool
-    def __init__(self, session: _Optional[str] = ..., agents: _Optional[_Iterable[int]] = ..., attachment_id: _Optional[str] = ..., resume: _Optional[bool] = ...) -> None: ...
+    fencing_token: int
+    def __init__(self, session: _Optional[str] = ..., agents: _Optional[_Iterable[int]] = ..., attachment_id: _Optional[str] = ..., resume: _Optional[bool] = ..., fencing_token: _Optional[int] = ...) -> None: ...
 
 class Attached(_message.Message):
-    __slots__ = ("round", "agents", "states", "inputs", "gain", "x0", "u0", "lower", "upper", "y", "v", "failover", "largest_message")
+    __slots__ = ("round", "agents", "states", "inputs", "gain", "x0", "u0", "lower", "upper", "y", "v", "failover", "largest_message", "fencing_token")
     ROUND_FIELD_NUMBER: _ClassVar[int]
     AGENTS_FIELD_NUMBER: _ClassVar[int]
     STATES_FIELD_NUMBER: _ClassVar[int]
@@ -260,6 +262,7 @@ class Attached(_message.Message):
     V_FIELD_NUMBER: _ClassVar[int]
     FAILOVER_FIELD_NUMBER: _ClassVar[int]
     LARGEST_MESSAGE_FIELD_NUMBER: _ClassVar[int]
+    FENCING_TOKEN_FIELD_NUMBER: _ClassVar[int]
     round: int
     agents: _containers.RepeatedScalarFieldContainer[int]
     states: int
@@ -273,7 +276,8 @@ class Attached(_message.Message):
     v: bytes
     failover: bool
     largest_message: int
-    def __init__(self, round: _Optional[int] = ..., agents: _Optional[_Iterable[int]] = ..., states: _Optional[int] = ..., inputs: _Optional[int] = ..., gain: _Optional[_Union[Array, _Mapping]] = ..., x0: _Optional[_Union[Array, _Mapping]] = ..., u0: _Optional[_Union[Array, _Mapping]] = ..., lower: _Optional[_Union[Array, _Mapping]] = ..., upper: _Optional[_Union[Array, _Mapping]] = ..., y: _Optional[bytes] = ..., v: _Optional[bytes] = ..., failover: _Optional[bool] = ..., largest_message: _Optional[int] = ...) -> None: ...
+    fencing_token: int
+    def __init__(self, round: _Optional[int] = ..., agents: _Optional[_Iterable[int]] = ..., states: _Optional[int] = ..., inputs: _Optional[int] = ..., gain: _Optional[_Union[Array, _Mapping]] = ..., x0: _Optional[_Union[Array, _Mapping]] = ..., u0: _Optional[_Union[Array, _Mapping]] = ..., lower: _Optional[_Union[Array, _Mapping]] = ..., upper: _Optional[_Union[Array, _Mapping]] = ..., y: _Optional[bytes] = ..., v: _Optional[bytes] = ..., failover: _Optional[bool] = ..., largest_message: _Optional[int] = ..., fencing_token: _Optional[int] = ...) -> None: ...
 
 class Step(_message.Message):
     __slots__ = ("round", "x", "cost", "applied", "dropped")
