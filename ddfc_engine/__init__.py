@@ -11,7 +11,7 @@ from ddfc_engine.identification import Identification
 from ddfc_engine.layout import memory_needed
 from ddfc_engine.learners import Adaptive, Paper, Policy
 from ddfc_engine.phase import Phase
-from ddfc_engine.response import Response, UnknownResponse
+from ddfc_engine.response import PID, Response, UnknownResponse
 from ddfc_engine.spec import Spec
 from ddfc_engine.stability import Certificate, certificate, lqr
 
@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "L1",
+    "PID",
     "Adaptive",
     "Certificate",
     "Cost",

@@ -3,11 +3,13 @@
 from ddfc_engine.response.fitting import largest_order
 from ddfc_engine.response.frequencies import FREQUENCIES
 from ddfc_engine.response.model import Response
+from ddfc_engine.response.pid import PID
 from ddfc_engine.response.shortcomings import Shortcoming, shortcoming
 from ddfc_engine.response.unknown import UnknownResponse, probes
 
 __all__ = [
     "FREQUENCIES",
+    "PID",
     "Response",
     "Shortcoming",
     "UnknownResponse",

@@ -5,12 +5,12 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from ddfc_engine.arrays import Floats
+from ddfc_engine.response.evidence import GROUP
 from ddfc_engine.response.frequencies import FREQUENCIES
 from ddfc_engine.response.linear import Complexes, Linear
 
-GROUP = 4  # neighbouring filters that share one prior variance
-LAGS = 24
-_FILTERS_PER_SCALE = 12
+_LAGS = 24
+_GROUPS_PER_SCALE = 3
 _SCALE_RATIO = 2.5
 
 
@@ -31,15 +31,14 @@ class Bank(NamedTuple):
         return cls(filters, np.r_[[0 * b], pulses[: rounds - 1]], filters.gains(FREQUENCIES)[..., 0])
 
 
-def time_scales(rounds: int) -> Floats:
-    """Time constants from two rounds up to the longest that a record of this length can show."""
-    return 2 * _SCALE_RATIO ** np.arange(int(np.log(rounds / 24) / np.log(_SCALE_RATIO)) + 1)
-
-
 def smooth_banks(rounds: int) -> list[Bank]:
-    """Plain lags, and Laguerre filters at every time scale."""
-    slower = [_laguerre(np.exp(-1 / scale), _FILTERS_PER_SCALE, rounds) for scale in time_scales(rounds)]
-    return [_laguerre(0, LAGS, rounds), *slower]
+    """Plain lags, then Laguerre filters at each time scale that a record of this length can show."""
+    banks, scale = [_laguerre(0, _LAGS, rounds)], 2.0
+    # Filter k of a bank has a mean lag of about 2 k scale, which stays within a third of the record.
+    while groups := min(_GROUPS_PER_SCALE, int(rounds / (6 * GROUP * scale) + 0.5)):
+        banks.append(_laguerre(np.exp(-1 / scale), groups * GROUP, rounds))
+        scale *= _SCALE_RATIO
+    return banks
 
 
 def _laguerre(pole: float, size: int, rounds: int) -> Bank:
@@ -50,7 +49,7 @@ def _laguerre(pole: float, size: int, rounds: int) -> Bank:
 
 
 def resonant_bank(pole: complex, rounds: int) -> Bank:
-    """Kautz filters with this pole and its conjugate, twice: the second pair makes up for a pole slightly off."""
+    """One group of Kautz filters. The pole and its conjugate come twice, in case they are slightly off."""
     outer, inner = -(abs(pole) ** 2), 2 * pole.real / (1 + abs(pole) ** 2)
     outer_rest, inner_rest = np.sqrt(1 - outer**2), np.sqrt(1 - inner**2)
     # [[A, b], [c, -outer]] is orthogonal, so each pair passes an all-pass copy of its input to the next.

@@ -1,5 +1,6 @@
 """From a logged experiment to a low-order response, with its uncertainty."""
 
+from bisect import bisect_left
 from typing import NamedTuple
 
 import numpy as np
@@ -37,14 +38,14 @@ def fit_response(trims: ArrayLike, measurements: ArrayLike) -> Fitted:
     if np.linalg.eigvalsh(v.T @ v / rounds)[0] < 1e-6:
         raise InputError("trims", Shortcoming.NO_PROBES)
     banks = smooth_banks(rounds)
-    variance, moved, rows = np.zeros((len(FREQUENCIES), n, p)), [], []
+    variance, shown, rows = np.zeros((len(FREQUENCIES), n, p)), np.zeros((n, p), bool), []
     for i in np.flatnonzero(z.any(axis=0)):
-        system, variance[:, i] = estimate(v, z[:, i], banks)
-        if system is not None:
-            moved.append(i)
+        system, variance[:, i], shown[i] = estimate(v, z[:, i], banks)
+        if shown[i].any():
             rows.append(system.balanced().first_states(2 * largest_order(1, p)))
-    if not moved:
+    if not shown.any(axis=0).all():
         raise InputError("measurements", Shortcoming.NO_EFFECT)
+    moved = shown.any(axis=1)
     (A, B, seen), variance[:, moved] = _reduced(stacked(rows), variance[:, moved], largest_order(n, p))
     C = np.zeros((n, len(A)))
     C[moved] = seen
@@ -89,12 +90,14 @@ def _reduced(system: Linear, variance: Floats, most: int) -> tuple[Linear, Float
     allowed = variance + (_NEGLIGIBLE * peaks) ** 2
     balanced = system._replace(C=system.C / peaks).balanced()
     balanced = balanced._replace(C=balanced.C * peaks)
-    for order in range(1, min(most, len(balanced.A)) + 1):
-        if is_stable((candidate := balanced.first_states(order)).A):
-            reduced, error = candidate, abs(candidate.gains(FREQUENCIES) - gains) ** 2
-            if (error <= allowed).all():
-                break
-    return reduced, variance + error
+    cuts = [balanced.first_states(order + 1) for order in range(min(most, len(balanced.A)))]
+    cuts = [cut for cut in cuts if is_stable(cut.A)]  # only a cut between equal singular values is not
+
+    def error(cut: Linear) -> Floats:
+        return np.square(abs(cut.gains(FREQUENCIES) - gains))
+
+    reduced = cuts[bisect_left(cuts[:-1], True, key=lambda cut: bool((error(cut) <= allowed).all()))]
+    return reduced, variance + error(reduced)
 
 
 def _determined(system: Linear, variance: Floats, rounds: int) -> Floats:

@@ -4,9 +4,10 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
-from ddfc_engine.arrays import Floats
+from ddfc_engine.arrays import Floats, floats
+from ddfc_engine.errors import InputError
 from ddfc_engine.stability import lyapunov_root
 
 Complexes = NDArray[np.complex128]
@@ -21,12 +22,30 @@ class Linear(NamedTuple):
 
     def gains(self, omega: Floats) -> Complexes:
         """The frequency response, with shape (len(omega), outputs, inputs)."""
-        identity = np.eye(len(self.A))
-        gains = [self.C @ np.linalg.solve(z * identity - self.A, self.B) for z in np.exp(1j * omega)]
-        return np.array(gains, np.complex128).reshape(len(omega), len(self.C), self.B.shape[1])
+        points, identity = np.exp(1j * omega)[:, None, None], np.eye(len(self.A))
+        batches = np.array_split(points, 1 + len(points) * self.A.size // 2**18)  # to bound the memory
+        return np.vstack([self.C @ np.linalg.solve(z * identity - self.A, self.B[None]) for z in batches])
 
     def first_states(self, order: int) -> "Linear":
         return Linear(self.A[:order, :order], self.B[:order], self.C[:, :order])
+
+    def connected(self) -> "Linear":
+        """Without the states that no chain of nonzero entries links to both an input and an output."""
+        kept = _linked(self.A, self.B) & _linked(self.A.T, self.C.T)
+        return Linear(self.A[np.ix_(kept, kept)], self.B[kept], self.C[:, kept])
+
+    def minimal(self) -> "Linear":
+        """Without the modes that, up to round-off, no input reaches or no output shows."""
+        from scipy.linalg import matrix_balance
+
+        if not self.A.size:
+            return self
+        A, (scale, _) = matrix_balance(self.A, permute=False, separate=True)
+        B, C = self.B / scale[:, None], self.C * scale
+        for _ in range(2):  # the second time on the dual system
+            basis = _reachable(A, B)
+            A, B, C = (basis.T @ A @ basis).T, (C @ basis).T, (basis.T @ B).T
+        return Linear(A, B, C)
 
     def balanced(self) -> "Linear":
         """This stable system with its states in falling order of Hankel singular value."""
@@ -44,3 +63,33 @@ def stacked(systems: Sequence[Linear]) -> Linear:
 
     A, B, C = zip(*systems, strict=True)
     return Linear(block_diag(*A), np.vstack(B), block_diag(*C))
+
+
+def output_matrix(value: ArrayLike, order: int) -> Floats:
+    C = floats("C", value)
+    if C.ndim < 2 and C.size and order in (1, C.size):
+        C = C.reshape(-1, order)
+    if C.ndim != 2 or C.shape[1] != order or C.size == 0:
+        hint = "; its transpose would fit" if C.ndim == 2 and len(C) == order else ""
+        raise InputError("C", f"expected shape (n, {order}), one column per state of A, got {C.shape}{hint}")
+    return C
+
+
+def _linked(A: Floats, B: Floats) -> NDArray[np.bool_]:
+    linked = newest = np.asarray(B.any(axis=1))
+    while (newest := A[:, newest].any(axis=1) & ~linked).any():
+        linked = linked | newest
+    return linked
+
+
+def _reachable(A: Floats, B: Floats) -> Floats:
+    """An orthonormal basis of the span of B, AB, A^2 B and so on."""
+    basis, waiting = np.zeros((len(A), 0)), list(B.T)
+    while waiting:
+        rest = vector = waiting.pop(0)
+        for _ in range(2):  # once leaves round-off that would pass for a direction
+            rest = rest - basis @ (basis.T @ rest)
+        if (size := np.linalg.norm(rest)) > 1e-9 * np.linalg.norm(vector):
+            basis = np.c_[basis, rest / size]
+            waiting.append(A @ basis[:, -1])
+    return basis

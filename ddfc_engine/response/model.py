@@ -9,9 +9,10 @@ from numpy.typing import ArrayLike
 from ddfc_engine.arrays import Floats, floats, whole_number
 from ddfc_engine.dynamics import Dynamics
 from ddfc_engine.errors import InputError
+from ddfc_engine.response.feedback import close_loop
 from ddfc_engine.response.fitting import fit_response
 from ddfc_engine.response.frequencies import FREQUENCIES
-from ddfc_engine.response.linear import Complexes, Linear
+from ddfc_engine.response.linear import Complexes, Linear, output_matrix
 from ddfc_engine.stability import is_stable, spectral_radius
 
 
@@ -57,7 +58,7 @@ class Response:
         fit: ArrayLike | None = None,
     ) -> None:
         states = Dynamics(A, B, dt)
-        A, B, C = states.A, states.B, _output_matrix(C, states.n)
+        A, B, C = states.A, states.B, output_matrix(C, states.n)
         if not is_stable(A):
             raise InputError(
                 "A",
@@ -72,12 +73,44 @@ class Response:
             fit = _within("fit", fit, (len(C),), 1)
         vars(self).update(A=A, B=B, C=C, dt=states.dt, variance=variance, fit=fit)
 
+    @classmethod
+    def closed_loop(
+        cls, plant: Any, controller: Any, *, dt: float | None = None, delay: ArrayLike = 0.0
+    ) -> Self:
+        """The response of a plant under its controller, to a trim v added to that controller's output.
+
+            u[t] = controller(setpoint - y)[t] + v[t]
+            z[t] = (y[t], u[t-1])
+
+        Args:
+            plant: A python-control or SciPy system, or a tuple: (num, den), (A, B, C) or (A, B, C, D) in
+                continuous time, (num, den, dt) or (A, B, C, D, dt) in discrete time. A continuous plant
+                is sampled with a zero-order hold.
+            controller: A `PID`, a mapping of its gains or a `simple_pid.PID`; or a list of these, in which
+                number j sets input j from output j. Or a gain, as a number or a NumPy array, or any system
+                as above. A continuous one is sampled by Tustin's rule.
+            dt: The controller's sample period. A discrete system may state it instead.
+            delay: The plant's dead time, in the units of dt: one, one per input, or one per output and
+                input. For a continuous plant it need not be a whole number of samples.
+
+        Returns:
+            A response whose measurements are the plant's outputs, then its previous total inputs.
+
+        Example:
+            >>> heater = ([0.7], [140, 1])
+            >>> Response.closed_loop(heater, {"kp": 5, "ki": 0.05}, dt=2, delay=15).n
+            2
+        """
+        loop, dt = close_loop(plant, controller, dt, delay)
+        return cls(*loop, dt)
+
     @classmethod  # type: ignore[no-redef]
     def fit(cls, trims: ArrayLike, measurements: ArrayLike, dt: float | None = None) -> Self:
         """Estimate the response from a logged experiment, made with the controller running.
 
-        The trims must have been chosen without regard to the measurements. Offsets and units do not
-        matter, and neither do tones, drift or steps in the disturbance.
+        The trims must have been chosen without regard to the measurements. Random switching between two
+        levels is best, and steps will do on a quiet plant; a sine cannot be told from a disturbance.
+        Offsets and units do not matter, and tones, drift or steps in the disturbance matter little.
 
         Args:
             trims: Shape (rounds, p), as they were really applied.
@@ -126,16 +159,6 @@ class Response:
             variance=None if self.variance is None else np.pad(self.variance, ((0, 0), more, (0, 0))),
             fit=None if self.fit is None else np.pad(self.fit, more, constant_values=1),
         )
-
-
-def _output_matrix(value: ArrayLike, order: int) -> Floats:
-    C = floats("C", value)
-    if C.ndim < 2 and C.size and order in (1, C.size):
-        C = C.reshape(-1, order)
-    if C.ndim != 2 or C.shape[1] != order or C.size == 0:
-        hint = "; its transpose would fit" if C.ndim == 2 and len(C) == order else ""
-        raise InputError("C", f"expected shape (n, {order}), one column per state of A, got {C.shape}{hint}")
-    return C
 
 
 def _check_every_trim_acts(A: Floats, B: Floats, C: Floats) -> None:

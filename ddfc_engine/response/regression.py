@@ -1,133 +1,100 @@
-"""One measurement's response to the trims, by Bayesian regression under coloured noise.
+"""One measurement's response to the trims, at high order.
 
-    z = sum over inputs j and filters k of  weight[j, k] * filter_k(v_j)  +  noise
+    z = sum over inputs j and filters k of  w[j, k] filter_k(v_j)  +  level  +  coloured noise
 
-Three things are estimated in turn. An autoregression whitens the noise, so that tones and drift count for
-little. Rounds with outlying innovations, such as the edges of a square wave, count less. And each group of
-weights has a prior variance that maximizes the evidence (MacKay, 1992), which switches off the time scales
-and lags that the loop does not have.
+The noise and the weights are estimated in turn. The filters overlap and cover every time scale, and the
+evidence picks the few that the loop needs, so no order or dead time has to be searched for.
 """
 
 from typing import NamedTuple
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
+from numpy.typing import NDArray
 
 from ddfc_engine.arrays import Floats
-from ddfc_engine.response.banks import GROUP, LAGS, Bank, resonant_bank, time_scales
+from ddfc_engine.response.banks import Bank, resonant_bank
+from ddfc_engine.response.evidence import GROUP, best_priors, by_group, posterior
 from ddfc_engine.response.linear import Linear, stacked
+from ddfc_engine.response.noise import ringing_poles, whitener
 
 _PASSES = 4
-_EVIDENCE_STEPS = 5  # in each pass
-_NOISE_LAGS = 32
-_LEAST_NOISE = 1e-4  # of the measurement's swing; it keeps a noiseless simulation well posed
-_OUTLIER = 2.5  # standard deviations
-_SIGNIFICANT = 30  # a chi-square that a group of weights does not reach by chance
-_MOST_RESONANCES = 6
-_FLOOR = 0.3
+_NOISE_LAGS = 64
+# Prices are in chi-square. A slow filter costs more, since the record holds few independent looks at it.
+_PRICE = 2
+_PRICE_OF_MEMORY = 80  # for a mean lag of the whole record
+_BEYOND_CHANCE = 40
+# Priors, as the share of z's variance that a group of filters would explain.
+_ANOTHER_CHANCE = 0.1
+_DOUBT = 0.003  # what a dropped group may still hide, unless the data rule it out
 
 
 class Estimate(NamedTuple):
-    """A high-order response, None if the trims do not show, and its variance (FREQUENCIES, inputs)."""
+    """The response, its variance (FREQUENCIES, inputs), and which inputs show beyond chance."""
 
-    system: Linear | None
+    system: Linear
     variance: Floats
+    shown: NDArray[np.bool_]
 
 
-class _Posterior(NamedTuple):
-    """The weights (inputs, filters), their covariance, and how much of the whitened z they explain."""
-
-    mean: Floats
-    covariance: Floats
-    chi_square: float
-
-
-def estimate(v: Floats, z: Floats, banks: list[Bank]) -> Estimate:
+def estimate(v: Floats, z: Floats, smooth: list[Bank]) -> Estimate:
     """The response of z (rounds,) to v (rounds, inputs). Both have mean 0 and variance 1."""
-    resonant = [resonant_bank(pole, len(z)) for pole in _ringing_poles(v, z)]
-    posterior = _regress(v, z, banks + resonant)
-    significant = _chi_squares(posterior)[-len(resonant) :] > _SIGNIFICANT if resonant else np.ones(0, bool)
-    if not significant.all():  # the others ring in the disturbance only
-        resonant = [bank for bank, kept in zip(resonant, significant, strict=True) if kept]
-        posterior = _regress(v, z, banks + resonant)
-    banks = banks + resonant
-    gains, inputs = np.hstack([bank.gains for bank in banks]), np.arange(v.shape[1])
-    variance = ((gains @ posterior.covariance[inputs, :, inputs]) * gains.conj()).real.sum(axis=2).T
-    if posterior.chi_square < 2 * _SIGNIFICANT:
-        return Estimate(None, variance)
+    rounds, p = v.shape
+    banks = smooth + [resonant_bank(pole, rounds) for pole in ringing_poles(v, z)]
+    pulses, gains = np.hstack([bank.pulses for bank in banks]), np.hstack([bank.gains for bank in banks])
+    mean_lags = by_group(np.arange(rounds) @ pulses**2) / by_group((pulses**2).sum(axis=0))
+    resonant = np.arange(len(mean_lags)) >= len(mean_lags) - (len(banks) - len(smooth))
+    prices = _PRICE + _PRICE_OF_MEMORY * mean_lags / rounds + _BEYOND_CHANCE * resonant
+    regressors = _regressors(v, pulses)
+    gram, slope, priors = _regress(regressors, z, np.r_[np.tile(prices, p), -np.inf])
+
+    mean, covariance = _by_input(*posterior(gram, slope, priors), p)
+    chi_squares = [
+        w @ np.linalg.solve(S + np.diag(np.diag(S) == 0), w) for w, S in zip(mean, covariance, strict=True)
+    ]
+    doubt = _DOUBT * _whole_share(regressors) * np.r_[np.tile(~resonant, p), True]
+    _, covariance = _by_input(*posterior(gram, slope, priors + doubt), p)
+    variance = ((gains @ covariance) * gains.conj()).real.sum(axis=2).T
     filters = stacked([bank.filters for bank in banks])
     # Transposed, one set of filters serves all inputs.
-    return Estimate(Linear(filters.A.T, posterior.mean.T, filters.B.T), variance)
-
-
-def _ringing_poles(v: Floats, z: Floats) -> list[complex]:
-    """The poles of an ARX model that ring for too long to be a sum of smooth filters, yet die out."""
-    lags = min(LAGS, len(z) // (8 * (1 + v.shape[1])))
-    past = sliding_window_view(np.c_[z, v][:-1], lags, axis=0)[..., ::-1].reshape(len(z) - lags, -1)
-    poles = np.roots(np.r_[1, -_least_squares(past, z[lags:])[:lags]])
-    poles = poles[(poles.imag > 0) & (abs(poles) > np.exp(-3 / LAGS)) & (abs(poles) < np.exp(-4 / len(z)))]
-    poles = poles[-np.log(abs(poles)) < 0.25 * np.angle(poles)]
-    return sorted(poles, key=abs)[-_MOST_RESONANCES:]
-
-
-def _regress(v: Floats, z: Floats, banks: list[Bank]) -> _Posterior:
-    from scipy.signal import fftconvolve
-
-    (rounds, p), pulses = v.shape, np.hstack([bank.pulses for bank in banks])
-    size = p * pulses.shape[1]
-    filtered = fftconvolve(v.T[:, None], pulses.T[None], axes=2)[..., :rounds].reshape(size, rounds)
-    # The level, and what is left of the time before the record began.
-    start = np.exp(-np.arange(rounds) / np.geomspace(10, time_scales(rounds)[-1] * 2, GROUP - 1)[:, None])
-    signals = np.r_[filtered, start, np.ones((1, rounds)), z[None]]
-    lags = min(_NOISE_LAGS, rounds // 12)
-    prior, residual, trust = np.ones(size // GROUP + 1), z, np.ones(rounds - lags)
-    for _ in range(_PASSES):
-        whitener, trust = _noise_model(residual, lags, trust)
-        white = fftconvolve(signals, whitener[None], "valid", axes=1) * trust
-        sums = white @ white.T
-        gram, slope = sums[:-1, :-1], sums[:-1, -1]
-        for _ in range(_EVIDENCE_STEPS):
-            covariance = _covariance(gram, prior)
-            mean = covariance @ slope
-            determined = GROUP - _by_group(np.diag(covariance)) / prior
-            prior = np.clip(_by_group(mean**2) / np.maximum(determined, 1e-9), 1e-12, 1e4)
-        residual = z - mean @ signals[:-1]
-    effect = mean[:size] @ white[:size] + mean[size:] @ white[size:-1]
-    chi_square = float(mean[:size] @ gram[:size, :size] @ mean[:size]) - determined[:-1].sum()
-    covariance = _covariance(gram, prior + _FLOOR / (_by_group(np.diag(gram)) / GROUP))
-    return _Posterior(
-        mean[:size].reshape(p, -1), covariance[:size, :size].reshape(p, size // p, p, -1), chi_square
+    return Estimate(
+        Linear(filters.A.T, mean.T, filters.B.T), variance, np.array(chi_squares) > _BEYOND_CHANCE
     )
 
 
-def _noise_model(noise: Floats, lags: int, trust: Floats) -> tuple[Floats, Floats]:
-    """The taps that turn `noise` into white noise of variance 1, and a weight for each round of that."""
-    windows = sliding_window_view(noise, lags + 1)[:, ::-1]
-    for _ in range(2):
-        weighted = windows * trust[:, None]
-        taps = np.r_[1, -_least_squares(weighted[:, 1:], weighted[:, 0])]
-        innovations = windows @ taps
-        spread = np.hypot(np.sqrt(np.mean((trust * innovations) ** 2)), _LEAST_NOISE)
-        trust = 1 / np.maximum(1, abs(innovations) / (_OUTLIER * spread))
-    return taps / spread, trust
+def _regressors(v: Floats, pulses: Floats) -> Floats:
+    """One row per input and filter. The last group is the level, and what happened before the record."""
+    from scipy.signal import fftconvolve
+
+    rounds = len(v)
+    filtered = fftconvolve(v.T[:, None], pulses.T[None], axes=2)[..., :rounds].reshape(-1, rounds)
+    time_constants = np.r_[np.geomspace(10, rounds / 8, GROUP - 1), np.inf]
+    return np.r_[filtered, np.exp(-np.arange(rounds) / time_constants[:, None])]
 
 
-def _least_squares(X: Floats, y: Floats) -> Floats:
-    return np.linalg.solve(X.T @ X + len(X) * _LEAST_NOISE**2 * np.eye(X.shape[1]), X.T @ y)
+def _regress(regressors: Floats, z: Floats, prices: Floats) -> tuple[Floats, Floats, Floats]:
+    """The Gram matrix and slope of the whitened problem, and its priors."""
+    from scipy.signal import oaconvolve
+
+    signals, noise, chance = np.r_[regressors, z[None]], z, _ANOTHER_CHANCE * _whole_share(regressors)
+    priors, weights = np.ones(len(prices)), np.ones(len(z) - min(_NOISE_LAGS, len(z) // 12))
+    for fitted in range(_PASSES):
+        taps, weights = whitener(noise, weights)
+        # Until something is fitted, an outlier may be the response itself, as in a step test.
+        white = oaconvolve(signals, taps[None], "valid", axes=1) * (weights if fitted else 1)
+        sums = white @ white.T
+        gram, slope = sums[:-1, :-1], sums[:-1, -1]
+        # Under a better noise model, each dropped group gets another chance.
+        priors = best_priors(gram, slope, priors + chance, prices)
+        noise = z - posterior(gram, slope, priors)[0] @ regressors
+    return gram, slope, priors
 
 
-def _covariance(gram: Floats, prior: Floats) -> Floats:
-    return np.linalg.inv(gram + np.diag(1 / prior.repeat(GROUP) + 1e-13 * np.diag(gram)))
+def _whole_share(regressors: Floats) -> Floats:
+    """For each group, the prior variance at which it would explain as much as the whole of z."""
+    return 1 / np.maximum(by_group((regressors**2).mean(axis=1)), 1e-2)
 
 
-def _by_group(values: Floats) -> Floats:
-    return values.reshape(-1, GROUP).sum(axis=1)
-
-
-def _chi_squares(posterior: _Posterior) -> Floats:
-    """For each group of filters, Wald's statistic of its weights, for the input where that is largest."""
-    p = len(posterior.mean)
-    mean = posterior.mean.reshape(-1, GROUP)
-    groups = np.arange(len(mean))
-    blocks = posterior.covariance.reshape(len(mean), GROUP, len(mean), GROUP)[groups, :, groups]
-    return (mean * np.linalg.solve(blocks, mean[..., None])[..., 0]).sum(axis=1).reshape(p, -1).max(axis=0)
+def _by_input(mean: Floats, covariance: Floats, p: int) -> tuple[Floats, Floats]:
+    """The filters' weights (inputs, filters) and their covariances (inputs, filters, filters)."""
+    rows = np.arange(len(mean) - GROUP).reshape(p, -1)
+    return mean[rows], covariance[rows[:, :, None], rows[:, None]]

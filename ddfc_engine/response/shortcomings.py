@@ -5,10 +5,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ddfc_engine.response.frequencies import FREQUENCIES
-
 if TYPE_CHECKING:
     from ddfc_engine.response.model import Response
+
+_LEAST_FIT = 0.5
+_REPEATS = 0.1
 
 
 class Shortcoming(StrEnum):
@@ -20,14 +21,13 @@ class Shortcoming(StrEnum):
     )
     NO_EFFECT = (
         "a trim moved no measurement noticeably; "
-        "check that it is added to the controller's output, or probe with a larger amplitude"
+        "check that it is added to the controller's output, or raise the probes' amplitude or rounds"
     )
     INPUT_ONLY = (
         "the probes showed in the measured input but not in the plant's outputs; "
-        "check that the trim reaches the plant, or probe with a larger amplitude"
+        "check that the trim reaches the plant, or raise the probes' amplitude or rounds"
     )
     NOISY = "the disturbance drowned the probes; probe with a larger amplitude, or for more rounds"
-    TOO_SLOW = "the loop is too slow for so short an experiment; probe for more rounds, or sample less often"
 
 
 def shortcoming(response: "Response") -> Shortcoming | None:
@@ -35,6 +35,13 @@ def shortcoming(response: "Response") -> Shortcoming | None:
     if response.fit is None:
         return None
     moved = response.C.any(axis=1)
-    if response.fit[moved].min() < 0.5:
-        return Shortcoming.NOISY
-    return None
+    # A measured input repeats the trim a round later, and fits well whatever the plant did.
+    repeats = (abs(response.C @ response.B - 1) < _REPEATS).any(axis=1)
+    outputs = moved & ~repeats
+    if not outputs.any() and not moved.all():
+        return Shortcoming.INPUT_ONLY
+    return (
+        Shortcoming.NOISY
+        if np.median(response.fit[outputs if outputs.any() else moved]) < _LEAST_FIT
+        else None
+    )

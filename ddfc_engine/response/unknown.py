@@ -1,6 +1,7 @@
 """A response that the agents find by probing, and the probes."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -9,6 +10,7 @@ from ddfc_engine.arrays import Floats, Ints, floats, positive_number, whole_numb
 from ddfc_engine.errors import InputError
 
 LEAST_ROUNDS_PER_INPUT = 100
+_Words = NDArray[Any]  # of uint64, whose arithmetic wraps around
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -86,11 +88,11 @@ def probes(unknown: UnknownResponse) -> Floats:
     return np.sign(votes) * np.asarray(unknown.amplitude)
 
 
-def _signs(counters: NDArray[np.uint64]) -> Ints:
+def _signs(counters: _Words) -> Ints:
     return np.where(_mix(counters) >> 63, 1, -1)
 
 
-def _mix(counters: NDArray[np.uint64]) -> NDArray[np.uint64]:
+def _mix(counters: _Words) -> _Words:
     """The outputs of SplitMix64 that follow these states."""
     x = counters + np.uint64(0x9E3779B97F4A7C15)
     x = (x ^ (x >> 30)) * np.uint64(0xBF58476D1CE4E5B9)
