@@ -1,10 +1,11 @@
 """The `ddfc-server` command."""
 
 import asyncio
-import logging
 import os
 import re
+import signal
 import sys
+import threading
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import fields
@@ -13,12 +14,10 @@ from typing import Any, NoReturn
 
 import click
 import platformdirs
-import structlog
 
-from ddfc_server.settings import ClusterSettings, Limits, Settings
+from ddfc_server.settings import READINESS, ClusterSettings, Limits, Settings
 
 _FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
-_FIRST = ("timestamp", "level", "event")
 _SECONDS = click.FloatRange(0.01, 86_400)
 
 
@@ -99,7 +98,10 @@ Examples:
 @_flag("--cluster", "Be a replica over NATS: nats://[USER:PASSWORD@]HOST:PORT, or several with commas.")
 @_flag("--cluster-name", "Keeps clusters on one NATS apart.", default="ddfc")
 @_flag(
-    "--cluster-copies", "How many NATS servers keep each checkpoint.", type=click.IntRange(1, 5), default=1
+    "--cluster-copies",
+    "How many NATS servers keep each checkpoint.",
+    type=click.IntRange(1, 5),
+    show_default="as it is; at first 1",
 )
 @_flag("--cluster-credentials", "A NATS .creds file.", type=_FILE)
 @_flag("--cluster-ca", "Use TLS to NATS, trusting this authority.", type=_FILE)
@@ -107,29 +109,43 @@ Examples:
 @_flag("--cluster-key", "Its private key.", type=_FILE)
 @_limit_flags
 @_flag("--check", "Do not serve: exit with 0 if the server at this address is healthy.", callback=_address)
+@_flag(
+    "--check-for",
+    "What --check asks. A server is alive but not ready while its store is down.",
+    type=click.Choice(["ready", "alive"]),
+    default="ready",
+)
 @click.version_option(package_name="ddfc")
 def main(
-    check: str | None, log_level: str, log_format: str | None, cluster: str | None, **flags: Any
+    check: str | None,
+    check_for: str,
+    log_level: str,
+    log_format: str | None,
+    cluster: str | None,
+    **flags: Any,
 ) -> None:
     """Serve adaptive control over gRPC. Prints "listening on HOST:PORT" once it is ready."""
     # Both must be set before the libraries load. Idle BLAS threads spin, on cores that rounds need.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     os.environ.setdefault("GRPC_VERBOSITY", "NONE")
     if check:
-        _check_health(check)
-    _configure_logs(log_level, log_format or ("text" if sys.stderr.isatty() else "json"))
+        _check_health(check, check_for)
+    if flags["stop_on_eof"]:
+        _stop_at_end_of_input()
+    from ddfc_server import logs
+
+    logs.configure(log_level, log_format or ("text" if sys.stderr.isatty() else "json"))
     limits = Limits(**{limit.name: flags.pop(limit.name) for limit in fields(Limits)})
     of_cluster = {name[8:]: flags.pop(name) for name in list(flags) if name.startswith("cluster_")}
     _run(Settings(**flags), limits, ClusterSettings(cluster, **of_cluster) if cluster else None)
 
 
 def _run(settings: Settings, limits: Limits, cluster: ClusterSettings | None) -> NoReturn:
+    from ddfc_server import logs
     from ddfc_server.errors import StartupError
-    from ddfc_server.server import serve, stop_at_end_of_input
-    from ddfc_server.workers import stop_workers
+    from ddfc_server.server import serve
+    from ddfc_server.sessions.specs import stop_workers
 
-    if settings.stop_on_eof:
-        stop_at_end_of_input()
     if sys.platform == "win32":
         loop = asyncio.new_event_loop()
     else:
@@ -140,47 +156,41 @@ def _run(settings: Settings, limits: Limits, cluster: ClusterSettings | None) ->
     try:
         loop.run_until_complete(serve(settings, limits, cluster))
     except StartupError as error:
-        click.echo(f"Error: {error}", err=True)
+        sys.stderr.write(f"Error: {error}\n")
         status = 1
     stop_workers()
+    logs.drain(1.0 if status else 0.2)
     # Python's own exit would wait for every thread, however long its solve has left.
     os._exit(status)
 
 
-def _configure_logs(level: str, style: str) -> None:
-    """Either style escapes what clients wrote, so that it cannot forge a line."""
-    processors = structlog.processors
-    structlog.configure(
-        processors=[
-            processors.add_log_level,
-            processors.TimeStamper(fmt="iso"),
-            processors.format_exc_info,
-            processors.JSONRenderer() if style == "json" else processors.KeyValueRenderer(key_order=_FIRST),
-        ],
-        wrapper_class=structlog.make_filtering_bound_logger(logging.getLevelNamesMapping()[level.upper()]),
-        logger_factory=_StandardError,
-    )
+def _stop_at_end_of_input() -> None:
+    """The pipe closes when the parent dies, however it dies."""
+    # On Windows a pending read blocks all else that touches the pipe, as a library does when it loads and a
+    # process when it starts. So the pipe stops being the standard input.
+    pipe = os.dup(0)
+    with open(os.devnull, "rb") as nothing:
+        os.dup2(nothing.fileno(), 0)
 
-
-class _StandardError:
-    """A log on a full disk or a closed pipe must not take rounds down with it."""
-
-    def info(self, line: str) -> None:
+    def watch() -> None:
         with suppress(OSError):
-            os.write(2, f"{line}\n".encode(errors="backslashreplace"))
+            while os.read(pipe, 4096):
+                pass
+        signal.raise_signal(signal.SIGTERM)  # on Windows, os.kill would skip the handler
 
-    warning = error = exception = info
+    threading.Thread(target=watch, daemon=True).start()
 
 
-def _check_health(address: str) -> NoReturn:
+def _check_health(address: str, wanted: str) -> NoReturn:
     import grpc
     from grpc_health.v1 import health_pb2, health_pb2_grpc
 
+    request = health_pb2.HealthCheckRequest(service=READINESS if wanted == "ready" else "")
     with grpc.insecure_channel(address, options=[("grpc.enable_http_proxy", 0)]) as channel:
         try:
-            answer = health_pb2_grpc.HealthStub(channel).Check(health_pb2.HealthCheckRequest(), timeout=3)
+            answer = health_pb2_grpc.HealthStub(channel).Check(request, timeout=3)
         except grpc.RpcError as error:
             raise click.ClickException(f"no healthy server at {address}: {error.code().name}") from None
     if answer.status != health_pb2.HealthCheckResponse.SERVING:
-        raise click.ClickException(f"the server at {address} is not serving")
+        raise click.ClickException(f"the server at {address} is not {wanted}; its log says why")
     sys.exit(0)

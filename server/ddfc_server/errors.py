@@ -75,6 +75,14 @@ def shutting_down() -> Refusal:
     return Refusal(Reason.UNAVAILABLE, "the server is shutting down; reconnect")
 
 
+def bug() -> Refusal:
+    return Refusal(Reason.BUG, "the server met a bug; its log has the details")
+
+
+def moved() -> Refusal:
+    return Refusal(Reason.UNAVAILABLE, "this attachment has moved to another stream")
+
+
 def damaged(what: str) -> Refusal:
     return Refusal(
         Reason.DAMAGED, f"{what} is damaged, and was left as it is; restore it from a backup or an export"

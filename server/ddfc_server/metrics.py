@@ -38,5 +38,7 @@ LATE_NEIGHBOURS = Counter("ddfc_late_neighbours", "Times that a neighbour was le
 GUARD_TRIPS = Counter("ddfc_guard_trips", "Times that the guard set an agent's policy aside")
 REFUSALS = Counter("ddfc_refusals", "Requests refused", ["reason"])
 CHECKPOINTS = Counter("ddfc_checkpoints", "Checkpoints tried", ["outcome"])
+DAMAGE = Counter("ddfc_storage_losses", "Times that stored data was found damaged, missing or set back")
+DROPPED_LOG_LINES = Counter("ddfc_dropped_log_lines", "Lines dropped while nothing read the log")
 FAILOVERS = Counter("ddfc_failovers", "Attachments that took agents from another replica")
 GOSSIP_BYTES = Counter("ddfc_gossip_bytes", "Payload sent to other replicas")

@@ -7,32 +7,37 @@ import signal
 import socket
 import stat
 import sys
-import threading
-from contextlib import suppress
+from contextlib import AsyncExitStack, suppress
 from pathlib import Path
 
 import grpc
 import prometheus_client
 import structlog
-from grpc_health.v1 import health, health_pb2, health_pb2_grpc
+from grpc_health.v1 import health, health_pb2_grpc
 from grpc_reflection.v1alpha import reflection
 
 from ddfc.pacing import Pacer
 from ddfc.v1 import control_pb2 as pb
 from ddfc_engine import warm_up
-from ddfc_server import security
-from ddfc_server.admission import MIB, Admission
-from ddfc_server.backends import Gossip, Store
-from ddfc_server.backends.local import LocalGossip
-from ddfc_server.backends.sqlite import SqliteStore
-from ddfc_server.catalog import Catalog
+from ddfc_server import logs
+from ddfc_server.api import security
+from ddfc_server.api.health import Health
+from ddfc_server.api.rpc import add_service
+from ddfc_server.api.service import ControlService
+from ddfc_server.cluster.pauses import PauseCounter
+from ddfc_server.cluster.peers import Peers
 from ddfc_server.errors import StartupError
-from ddfc_server.leases import ORIGIN
-from ddfc_server.registry import Registry
-from ddfc_server.replica import Replica
-from ddfc_server.rpc import add_service
-from ddfc_server.service import ControlService
+from ddfc_server.sessions.admission import MIB, Admission
+from ddfc_server.sessions.clustered import Cluster
+from ddfc_server.sessions.memory import MemoryBudget
+from ddfc_server.sessions.registry import ClusterRegistry, Registry
+from ddfc_server.sessions.session import Resources
 from ddfc_server.settings import ClusterSettings, Limits, Settings
+from ddfc_server.storage import Store
+from ddfc_server.storage.broker import Broker
+from ddfc_server.storage.catalog import Catalog
+from ddfc_server.storage.jetstream import JetStreamStore
+from ddfc_server.storage.sqlite import SqliteStore
 
 log = structlog.get_logger()
 
@@ -53,11 +58,10 @@ async def serve(settings: Settings, limits: Limits, cluster: ClusterSettings | N
     """Serve until SIGTERM or SIGINT."""
     tokens = security.read_tokens(settings.token_file, os.environ.get("DDFC_TOKEN"))
     credentials = security.credentials(settings, has_tokens=bool(tokens))
-    store, gossip = await _backends(settings, cluster)
-    interval = settings.checkpoint_interval or (1.0 if cluster else 10.0)
-    replica = Replica(Catalog(store), gossip, Admission(limits), interval)
-    registry = Registry(replica, settings.idle_timeout)
-    await gossip.listen(registry.on_rumour, registry.on_call)
+    backends = AsyncExitStack()
+    registry = await (
+        _join(settings, limits, cluster, backends) if cluster else _stand_alone(settings, limits, backends)
+    )
 
     server = grpc.aio.server(
         interceptors=[security.TokenCheck(tokens)] if tokens else [],
@@ -79,13 +83,14 @@ async def serve(settings: Settings, limits: Limits, cluster: ClusterSettings | N
 
     _prepare_for_speed()
     stop = _stop_event()
-    health_service = health.aio.HealthServicer()
-    await health_service.set(_SERVICE.full_name, health_pb2.HealthCheckResponse.SERVING)
+    health_service = Health(registry.catalog.store)
+    await health_service.start()
     for each in servers:
         health_pb2_grpc.add_HealthServicer_to_server(health_service, each)
         await each.start()
-    chores = [asyncio.create_task(chore) for chore in (registry.tend(), replica.pauses.run())]
-    log.info("listening", address=address, replica=replica.name, tls=bool(credentials), tokens=len(tokens))
+    backends.callback(asyncio.create_task(registry.evict_idle(settings.idle_timeout)).cancel)
+    log.info("listening", address=address, tls=bool(credentials), tokens=len(tokens))
+    logs.drain()
     print(f"listening on {address}", flush=True)
 
     await stop.wait()
@@ -95,30 +100,42 @@ async def serve(settings: Settings, limits: Limits, cluster: ClusterSettings | N
     drained, _ = await asyncio.wait([asyncio.create_task(registry.drain())], timeout=_DRAIN_SECONDS)
     closing = [asyncio.create_task(each.stop(0.1)) for each in servers]
     if drained:
-        closing += [asyncio.create_task(backend.close()) for backend in (gossip, store)]
+        closing.append(asyncio.create_task(backends.aclose()))
     await asyncio.wait(closing, timeout=0.3)
-    for chore in chores:
-        chore.cancel()
     log.info("stopped", drained=bool(drained))
 
 
-def stop_at_end_of_input() -> None:
-    """The pipe closes when the parent dies, however it dies."""
-
-    def watch() -> None:
-        while os.read(0, 4096):
-            pass
-        os.kill(os.getpid(), signal.SIGTERM)
-
-    threading.Thread(target=watch, daemon=True).start()
+async def _stand_alone(settings: Settings, limits: Limits, backends: AsyncExitStack) -> Registry:
+    store = SqliteStore(settings.data)
+    backends.push_async_callback(store.close)
+    return Registry(_resources(store, limits, settings.checkpoint_interval or 10.0))
 
 
-async def _backends(settings: Settings, cluster: ClusterSettings | None) -> tuple[Store, Gossip]:
-    if cluster is None:
-        return SqliteStore(settings.data), LocalGossip(ORIGIN, {})
-    from ddfc_server.backends.nats import join
+async def _join(
+    settings: Settings, limits: Limits, cluster: ClusterSettings, backends: AsyncExitStack
+) -> Registry:
+    broker = Broker(cluster)
+    await broker.connect()
+    store, peers, pauses = (
+        JetStreamStore(broker, cluster.name, cluster.copies),
+        Peers(broker, cluster.name),
+        PauseCounter(),
+    )
+    await store.open()
+    resources = _resources(store, limits, settings.checkpoint_interval or 1.0)
+    registry = ClusterRegistry(resources, Cluster(peers, pauses))
+    await peers.listen(registry.on_gossip, registry.on_request)
+    broker.on_reconnect.append(registry.on_reconnect)
+    backends.push_async_callback(store.close)
+    backends.push_async_callback(peers.close)
+    backends.callback(asyncio.create_task(pauses.run()).cancel)
+    log.info("joined", cluster=cluster.name, replica=peers.name)
+    return registry
 
-    return await join(cluster)
+
+def _resources(store: Store, limits: Limits, checkpoint_interval: float) -> Resources:
+    admission = Admission(limits)
+    return Resources(Catalog(store), admission, MemoryBudget(admission), checkpoint_interval)
 
 
 def _bind(

@@ -4,12 +4,15 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+# The name to give grpc.health.v1 to ask whether a server is ready, and not only alive.
+READINESS = "ddfc.v1.ControlService"
+
 
 @dataclass(frozen=True)
 class ClusterSettings:
     urls: str
     name: str
-    copies: int = 1
+    copies: int | None = None
     credentials: Path | None = None
     ca: Path | None = None
     cert: Path | None = None

@@ -1,4 +1,4 @@
-"""One suite for both implementations of the store, and of gossip."""
+"""One suite for both implementations of the store, and one for the messages between replicas."""
 
 import asyncio
 import random
@@ -7,12 +7,13 @@ import uuid
 import pytest
 
 from ddfc.storage.v1 import storage_pb2 as stored
-from ddfc_server.backends import ABSENT, Entry
-from ddfc_server.backends.local import LocalGossip
-from ddfc_server.backends.nats import join
-from ddfc_server.backends.sqlite import SqliteStore
+from ddfc_server.cluster.peers import Peers
 from ddfc_server.errors import shutting_down
 from ddfc_server.settings import ClusterSettings
+from ddfc_server.storage import ABSENT, Entry
+from ddfc_server.storage import broker as connection
+from ddfc_server.storage.jetstream import JetStreamStore
+from ddfc_server.storage.sqlite import SqliteStore
 from tests.service.processes import Broker, until
 
 SIZES = pytest.mark.parametrize("size", [0, 10, 2_500_000], ids=["empty", "small", "above a NATS message"])
@@ -24,23 +25,35 @@ def shared_broker():
         yield broker
 
 
+@pytest.fixture
+async def nats(shared_broker):
+    broker = connection.Broker(ClusterSettings(shared_broker.url, "unused"))
+    await broker.connect()
+    yield broker
+    await broker.close()
+
+
 @pytest.fixture(params=["embedded", "nats"])
-async def backends(request, tmp_path, shared_broker):
-    """A store, and the gossip of two replicas."""
+async def store(request, tmp_path, nats):
     if request.param == "embedded":
-        switchboard = {}
-        stores, gossips = [SqliteStore(tmp_path)], [LocalGossip(name, switchboard) for name in "ab"]
+        store = SqliteStore(tmp_path)
     else:
-        cluster = ClusterSettings(shared_broker.url, uuid.uuid4().hex)
-        stores, gossips = zip(await join(cluster), await join(cluster), strict=True)
-    yield stores[0], *gossips
-    for backend in (*gossips, *stores):
-        await backend.close()
+        await (store := JetStreamStore(nats, uuid.uuid4().hex, None)).open()
+    yield store
+    await store.close()
+
+
+@pytest.fixture
+async def peers(nats):
+    pair = Peers(nats, "ddfc"), Peers(nats, "ddfc")
+    yield pair
+    for each in pair:
+        await each.close()
 
 
 @SIZES
-async def test_a_value_comes_back_with_a_revision_that_only_grows(backends, size):
-    store, revisions = backends[0], [ABSENT]
+async def test_a_value_comes_back_with_a_revision_that_only_grows(store, size):
+    revisions = [ABSENT]
     for seed in range(3):
         assert await store.get("a.b") is None
         for value in (random.Random(seed).randbytes(size), b">" * size):
@@ -51,8 +64,8 @@ async def test_a_value_comes_back_with_a_revision_that_only_grows(backends, size
 
 
 @SIZES
-async def test_of_many_swaps_from_one_revision_exactly_one_wins(backends, size):
-    store, revision = backends[0], ABSENT
+async def test_of_many_swaps_from_one_revision_exactly_one_wins(store, size):
+    revision = ABSENT
     for _ in range(2):
         values = [bytes([i]) * size for i in range(4)]
         outcomes = await asyncio.gather(*(store.put("a.b", value, revision) for value in values))
@@ -61,8 +74,7 @@ async def test_of_many_swaps_from_one_revision_exactly_one_wins(backends, size):
         revision = winner.revision
 
 
-async def test_a_deleted_key_cannot_be_swapped_and_a_newer_value_cannot_be_deleted_by_the_older(backends):
-    store = backends[0]
+async def test_a_deleted_key_cannot_be_swapped_and_a_newer_value_cannot_be_deleted_by_the_older(store):
     old, new = await store.put("a.b", b"old"), await store.put("a.b", b"new")
     await store.delete("a.b", old)
     assert await store.get("a.b") == (b"new", new)
@@ -71,8 +83,7 @@ async def test_a_deleted_key_cannot_be_swapped_and_a_newer_value_cannot_be_delet
     assert await store.put("a.b", b"fresh", ABSENT)
 
 
-async def test_keys_are_listed_by_prefix_in_order(backends):
-    store = backends[0]
+async def test_keys_are_listed_by_prefix_in_order(store):
     for key in ("s.b", "s.a-1", "s.gone", "sx.c", "t.a"):
         await store.put(key, b"")
     await store.delete("s.gone")
@@ -80,21 +91,21 @@ async def test_keys_are_listed_by_prefix_in_order(backends):
 
 
 @SIZES
-async def test_rumours_reach_only_their_replica_whole_and_in_order(backends, size):
-    _, a, b = backends
+async def test_gossip_reaches_only_its_replica_whole_and_in_order(peers, size):
+    a, b = peers
     heard = {a: [], b: []}
     for gossip in heard:
         await gossip.listen(heard[gossip].append, None)
-    sent = [stored.Rumour(uid=str(i), rows=random.Random(i).randbytes(size)) for i in range(3)]
+    sent = [stored.Gossip(uid=str(i), rows=random.Random(i).randbytes(size)) for i in range(3)]
     a.send("nobody", sent[0])
-    for rumour in sent:
-        a.send(b.name, rumour)
+    for message in sent:
+        a.send(b.name, message)
     await until(lambda: len(heard[b]) == len(sent))
     assert heard == {a: [], b: sent}
 
 
-async def test_a_call_succeeds_only_if_it_was_carried_out(backends):
-    _, a, b = backends
+async def test_a_request_succeeds_only_if_it_was_carried_out(peers):
+    a, b = peers
     done = []
 
     async def on_call(call):
@@ -103,7 +114,7 @@ async def test_a_call_succeeds_only_if_it_was_carried_out(backends):
         done.append(call.uid)
 
     await b.listen(None, on_call)
-    assert await a.call(b.name, stored.Call(uid="first"))
-    assert not await a.call(b.name, stored.Call(uid="second", save=True))
-    assert not await a.call("nobody", stored.Call(uid="third"))
+    assert await a.ask(b.name, stored.PeerRequest(uid="first"))
+    assert not await a.ask(b.name, stored.PeerRequest(uid="second", save=True))
+    assert not await a.ask("nobody", stored.PeerRequest(uid="third"))
     assert done == ["first"]

@@ -143,8 +143,8 @@ async def test_only_the_agents_on_crossing_edges_gossip_and_repeats_and_junk_cha
         await connection.flush()
         await asyncio.gather(*(rig(clients[i], session, plant, 100) for i, plant in enumerate(plants)))
     assert_array_equal(joined(plants), expected_controls(spec, 100))
-    rumours = [rumour for message in heard for rumour in stored.RumourBatch.FromString(message.data).rumours]
-    assert {tuple(np.frombuffer(r.labels, "<i8").reshape(3, -1)[0]) for r in rumours} == {(0, 3), (4, 7)}
+    gossip = [each for message in heard for each in stored.GossipBatch.FromString(message.data).messages]
+    assert {tuple(np.frombuffer(r.labels, "<i8").reshape(3, -1)[0]) for r in gossip} == {(0, 3), (4, 7)}
 
 
 async def test_a_killed_replicas_plants_go_on_from_its_checkpoint_and_say_so(replicas):

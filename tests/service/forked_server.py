@@ -7,7 +7,6 @@ os.environ["GRPC_VERBOSITY"] = "NONE"
 
 import scipy.sparse.csgraph  # noqa: F401
 
-import ddfc_server.backends.nats
 import ddfc_server.cli
 import ddfc_server.server
 

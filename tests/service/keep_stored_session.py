@@ -12,7 +12,7 @@ from pathlib import Path
 
 import ddfc_client
 from ddfc_engine import Paper
-from ddfc_server.formats import FORMAT
+from ddfc_server.storage.envelope import FORMAT
 from tests.service.plants import Plant, known
 from tests.service.processes import Server
 

@@ -20,7 +20,8 @@ from ddfc.v1 import control_pb2 as pb
 from ddfc.v1.control_pb2_grpc import ControlServiceStub
 from ddfc_client import AuthenticationError, LimitError, Tls, UnavailableError, connect
 from ddfc_engine import L1, Paper, Quadratic
-from ddfc_server import cli, security
+from ddfc_server import cli
+from ddfc_server.api import security
 from ddfc_server.errors import StartupError
 from ddfc_server.settings import Settings
 from tests.service import wire

@@ -15,8 +15,8 @@ from ddfc.storage.v1 import storage_pb2 as stored
 from ddfc.v1 import control_pb2 as pb
 from ddfc_engine import L1, Huber, InputError, Network, Paper, Policy, Quadratic, SoftLimit
 from ddfc_server.errors import Reason, Refusal
-from ddfc_server.formats import Bundle, enclose, seal, unseal
-from ddfc_server.state import SessionState
+from ddfc_server.sessions.state import SessionState
+from ddfc_server.storage.envelope import Bundle, enclose, seal, unseal
 from tests.service.plants import known, unknown
 
 SEEDED = settings(derandomize=True, database=None, deadline=None, suppress_health_check=list(HealthCheck))
@@ -33,7 +33,7 @@ RICH_SPECS = [
 
 def fingerprint(state):
     saved = state.checkpoint(EVERYONE)
-    saved.message.seats.sort(key=lambda seat: seat.holder)
+    saved.message.attachments.sort(key=lambda attachment: attachment.id)
     del saved.message.late[:]
     return bytes(seal(saved))
 
@@ -44,68 +44,68 @@ class Sessions(RuleBasedStateMachine):
     def __init__(self):
         super().__init__()
         self.state, self.model, self.last_round = SessionState(SPEC), Network(SPEC), np.zeros(4, int)
-        self.saved, self.journal, self.holders, self.owners = self.state.checkpoint(EVERYONE), [], 0, {}
+        self.saved, self.journal, self.count, self.owners = self.state.checkpoint(EVERYONE), [], 0, {}
 
-    def seat(self, choice):
-        return self.state.seats[sorted(self.owners)[choice % len(self.owners)]]
+    def attachment(self, choice):
+        return self.state.attachments[sorted(self.owners)[choice % len(self.owners)]]
 
     @rule(agents=st.lists(st.integers(0, 3), min_size=1, unique=True))
     def attach(self, agents):
-        self.holders += 1
-        seat = self.state.sit(self.holders, np.array(agents))
-        self.journal.append(stored.JournalEntry(seat=seat.encode()))
-        self.owners = {holder: had for holder, had in self.owners.items() if not set(had) & set(agents)}
-        self.owners[self.holders] = agents
-        assert seat.round == self.last_round[agents].max()
+        self.count += 1
+        attachment = self.state.attach(self.count, np.array(agents))
+        self.journal.append(stored.JournalEntry(attachment=attachment.encode()))
+        self.owners = {number: had for number, had in self.owners.items() if not set(had) & set(agents)}
+        self.owners[self.count] = agents
+        assert attachment.round == self.last_round[agents].max()
 
     @precondition(lambda self: self.owners)
     @rule(choice=st.integers(0, 3), dropped=st.sampled_from([0, 0, 0, 1, 7]), seed=st.integers(0, 99))
     def step(self, choice, dropped, seed):
-        seat = self.seat(choice)
-        x = np.random.default_rng(seed).normal(size=(len(seat.agents), 2))
-        step = pb.Step(round=seat.round + 1 + dropped, x=codec.pack(x), dropped=dropped)
-        ran_on = len(set(self.last_round[seat.agents])) > 1 or self.model.behind(seat.agents)
+        attachment = self.attachment(choice)
+        x = np.random.default_rng(seed).normal(size=(len(attachment.agents), 2))
+        step = pb.Step(round=attachment.round + 1 + dropped, x=codec.pack(x), dropped=dropped)
+        ran_on = len(set(self.last_round[attachment.agents])) > 1 or self.model.behind(attachment.agents)
         expected = self.model.step(
-            x, agents=seat.agents, dropped=dropped or int(ran_on and not seat.response)
+            x, agents=attachment.agents, dropped=dropped or int(ran_on and not attachment.response)
         )
-        assert not self.state.is_repeat(seat, step)
-        self.state.step(seat, step)
-        assert pb.ControlResponse.FromString(seat.response).reply.u == codec.pack(expected)
-        assert self.state.is_repeat(seat, step)
-        self.last_round[seat.agents] = step.round
+        assert not self.state.is_repeat(attachment, step)
+        self.state.step(attachment, step)
+        assert pb.ControlResponse.FromString(attachment.response).reply.u == codec.pack(expected)
+        assert self.state.is_repeat(attachment, step)
+        self.last_round[attachment.agents] = step.round
         request = pb.ControlRequest(step=step).SerializeToString()
-        self.journal.append(stored.JournalEntry(request=request, holder=seat.holder))
+        self.journal.append(stored.JournalEntry(request=request, attachment_id=attachment.id))
 
     @precondition(lambda self: self.owners)
     @rule(choice=st.integers(0, 3), offset=st.sampled_from([-2, -1, 2, 9]))
     def step_out_of_order(self, choice, offset):
-        seat = self.seat(choice)
+        attachment = self.attachment(choice)
         with pytest.raises(Refusal) as caught:
-            self.state.is_repeat(seat, pb.Step(round=(seat.round + offset) % 2**40))
+            self.state.is_repeat(attachment, pb.Step(round=(attachment.round + offset) % 2**40))
         assert caught.value.reason is Reason.OUT_OF_ORDER
 
     @precondition(lambda self: self.owners)
     @rule(choice=st.integers(0, 3), fault=st.sampled_from(["x", "applied", "R"]))
     def step_with_bad_input(self, choice, fault):
-        seat, before = self.seat(choice), fingerprint(self.state)
+        attachment, before = self.attachment(choice), fingerprint(self.state)
         value, k = (
             {"x": 1.0, "applied": 1.0, "R": 3.0} | {fault: -1 if fault == "R" else np.nan},
-            len(seat.agents),
+            len(attachment.agents),
         )
         step = pb.Step(
-            round=seat.round + 1,
+            round=attachment.round + 1,
             x=codec.pack(np.full((k, 2), value["x"])),
             applied=codec.pack(np.full(k, value["applied"])),
             cost=codec.encode_cost(Quadratic(R=value["R"])),
         )
         with pytest.raises(InputError, match=f"^{fault}:"):
-            self.state.step(seat, step)
+            self.state.step(attachment, step)
         assert fingerprint(self.state) == before
 
     @rule(frozen=st.lists(st.booleans(), min_size=4, max_size=4))
     def freeze(self, frozen):
-        self.state.set_frozen(np.array(frozen))
-        self.journal.append(stored.JournalEntry(frozen=bytes(frozen)))
+        self.state.obey("frozen", np.array(frozen))
+        self.journal.append(stored.JournalEntry(command={"name": "frozen", "values": bytes(frozen)}))
         for agent, is_frozen in enumerate(frozen):
             (self.model.freeze if is_frozen else self.model.resume)([agent])
 
@@ -123,7 +123,9 @@ class Sessions(RuleBasedStateMachine):
 
     @invariant()
     def each_agent_has_only_its_newest_attachment(self):
-        assert {holder: seat.agents.tolist() for holder, seat in self.state.seats.items()} == self.owners
+        assert {
+            number: attachment.agents.tolist() for number, attachment in self.state.attachments.items()
+        } == self.owners
         assert_array_equal(self.state.rounds, self.last_round)
 
 

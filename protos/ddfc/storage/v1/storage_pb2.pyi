@@ -36,48 +36,72 @@ class ArrayLabel(_message.Message):
     def __init__(self, name: _Optional[str] = ..., dtype: _Optional[str] = ..., shape: _Optional[_Iterable[int]] = ...) -> None: ...
 
 class Leases(_message.Message):
-    __slots__ = ("replicas",)
+    __slots__ = ("replicas", "command_epoch")
     REPLICAS_FIELD_NUMBER: _ClassVar[int]
+    COMMAND_EPOCH_FIELD_NUMBER: _ClassVar[int]
     replicas: _containers.RepeatedScalarFieldContainer[str]
-    def __init__(self, replicas: _Optional[_Iterable[str]] = ...) -> None: ...
+    command_epoch: int
+    def __init__(self, replicas: _Optional[_Iterable[str]] = ..., command_epoch: _Optional[int] = ...) -> None: ...
 
-class Seat(_message.Message):
-    __slots__ = ("holder", "agents", "response", "stale")
-    HOLDER_FIELD_NUMBER: _ClassVar[int]
+class Attachment(_message.Message):
+    __slots__ = ("id", "agents", "response", "stale")
+    ID_FIELD_NUMBER: _ClassVar[int]
     AGENTS_FIELD_NUMBER: _ClassVar[int]
     RESPONSE_FIELD_NUMBER: _ClassVar[int]
     STALE_FIELD_NUMBER: _ClassVar[int]
-    holder: int
+    id: int
     agents: _containers.RepeatedScalarFieldContainer[int]
     response: bytes
     stale: bool
-    def __init__(self, holder: _Optional[int] = ..., agents: _Optional[_Iterable[int]] = ..., response: _Optional[bytes] = ..., stale: _Optional[bool] = ...) -> None: ...
+    def __init__(self, id: _Optional[int] = ..., agents: _Optional[_Iterable[int]] = ..., response: _Optional[bytes] = ..., stale: _Optional[bool] = ...) -> None: ...
 
 class Checkpoint(_message.Message):
-    __slots__ = ("seats", "position", "final", "attached", "late")
-    SEATS_FIELD_NUMBER: _ClassVar[int]
+    __slots__ = ("attachments", "position", "final", "attached", "late")
+    ATTACHMENTS_FIELD_NUMBER: _ClassVar[int]
     POSITION_FIELD_NUMBER: _ClassVar[int]
     FINAL_FIELD_NUMBER: _ClassVar[int]
     ATTACHED_FIELD_NUMBER: _ClassVar[int]
     LATE_FIELD_NUMBER: _ClassVar[int]
-    seats: _containers.RepeatedCompositeFieldContainer[Seat]
+    attachments: _containers.RepeatedCompositeFieldContainer[Attachment]
     position: int
     final: bool
     attached: _containers.RepeatedScalarFieldContainer[int]
     late: _containers.RepeatedScalarFieldContainer[int]
-    def __init__(self, seats: _Optional[_Iterable[_Union[Seat, _Mapping]]] = ..., position: _Optional[int] = ..., final: _Optional[bool] = ..., attached: _Optional[_Iterable[int]] = ..., late: _Optional[_Iterable[int]] = ...) -> None: ...
+    def __init__(self, attachments: _Optional[_Iterable[_Union[Attachment, _Mapping]]] = ..., position: _Optional[int] = ..., final: _Optional[bool] = ..., attached: _Optional[_Iterable[int]] = ..., late: _Optional[_Iterable[int]] = ...) -> None: ...
 
 class JournalEntry(_message.Message):
-    __slots__ = ("request", "seat", "frozen", "holder")
+    __slots__ = ("request", "attachment", "frozen", "command", "attachment_id")
     REQUEST_FIELD_NUMBER: _ClassVar[int]
-    SEAT_FIELD_NUMBER: _ClassVar[int]
+    ATTACHMENT_FIELD_NUMBER: _ClassVar[int]
     FROZEN_FIELD_NUMBER: _ClassVar[int]
-    HOLDER_FIELD_NUMBER: _ClassVar[int]
+    COMMAND_FIELD_NUMBER: _ClassVar[int]
+    ATTACHMENT_ID_FIELD_NUMBER: _ClassVar[int]
     request: bytes
-    seat: Seat
+    attachment: Attachment
     frozen: bytes
-    holder: int
-    def __init__(self, request: _Optional[bytes] = ..., seat: _Optional[_Union[Seat, _Mapping]] = ..., frozen: _Optional[bytes] = ..., holder: _Optional[int] = ...) -> None: ...
+    command: Command
+    attachment_id: int
+    def __init__(self, request: _Optional[bytes] = ..., attachment: _Optional[_Union[Attachment, _Mapping]] = ..., frozen: _Optional[bytes] = ..., command: _Optional[_Union[Command, _Mapping]] = ..., attachment_id: _Optional[int] = ...) -> None: ...
+
+class Command(_message.Message):
+    __slots__ = ("name", "values")
+    NAME_FIELD_NUMBER: _ClassVar[int]
+    VALUES_FIELD_NUMBER: _ClassVar[int]
+    name: str
+    values: bytes
+    def __init__(self, name: _Optional[str] = ..., values: _Optional[bytes] = ...) -> None: ...
+
+class JournalFiles(_message.Message):
+    __slots__ = ("numbers",)
+    NUMBERS_FIELD_NUMBER: _ClassVar[int]
+    numbers: _containers.RepeatedScalarFieldContainer[int]
+    def __init__(self, numbers: _Optional[_Iterable[int]] = ...) -> None: ...
+
+class Tombstones(_message.Message):
+    __slots__ = ("uids",)
+    UIDS_FIELD_NUMBER: _ClassVar[int]
+    uids: _containers.RepeatedScalarFieldContainer[str]
+    def __init__(self, uids: _Optional[_Iterable[str]] = ...) -> None: ...
 
 class Archive(_message.Message):
     __slots__ = ("session", "spec")
@@ -87,7 +111,7 @@ class Archive(_message.Message):
     spec: _control_pb2.Spec
     def __init__(self, session: _Optional[_Union[_control_pb2.Session, _Mapping]] = ..., spec: _Optional[_Union[_control_pb2.Spec, _Mapping]] = ...) -> None: ...
 
-class Rumour(_message.Message):
+class Gossip(_message.Message):
     __slots__ = ("uid", "labels", "rows")
     UID_FIELD_NUMBER: _ClassVar[int]
     LABELS_FIELD_NUMBER: _ClassVar[int]
@@ -97,22 +121,24 @@ class Rumour(_message.Message):
     rows: bytes
     def __init__(self, uid: _Optional[str] = ..., labels: _Optional[bytes] = ..., rows: _Optional[bytes] = ...) -> None: ...
 
-class RumourBatch(_message.Message):
-    __slots__ = ("rumours",)
-    RUMOURS_FIELD_NUMBER: _ClassVar[int]
-    rumours: _containers.RepeatedCompositeFieldContainer[Rumour]
-    def __init__(self, rumours: _Optional[_Iterable[_Union[Rumour, _Mapping]]] = ...) -> None: ...
+class GossipBatch(_message.Message):
+    __slots__ = ("messages",)
+    MESSAGES_FIELD_NUMBER: _ClassVar[int]
+    messages: _containers.RepeatedCompositeFieldContainer[Gossip]
+    def __init__(self, messages: _Optional[_Iterable[_Union[Gossip, _Mapping]]] = ...) -> None: ...
 
-class Call(_message.Message):
-    __slots__ = ("uid", "save", "release", "holder", "epoch")
+class PeerRequest(_message.Message):
+    __slots__ = ("uid", "save", "release", "attachment_id", "epoch", "deleted")
     UID_FIELD_NUMBER: _ClassVar[int]
     SAVE_FIELD_NUMBER: _ClassVar[int]
     RELEASE_FIELD_NUMBER: _ClassVar[int]
-    HOLDER_FIELD_NUMBER: _ClassVar[int]
+    ATTACHMENT_ID_FIELD_NUMBER: _ClassVar[int]
     EPOCH_FIELD_NUMBER: _ClassVar[int]
+    DELETED_FIELD_NUMBER: _ClassVar[int]
     uid: str
     save: bool
-    release: _containers.RepeatedScalarFieldContainer[int]
-    holder: int
+    release: bytes
+    attachment_id: int
     epoch: int
-    def __init__(self, uid: _Optional[str] = ..., save: _Optional[bool] = ..., release: _Optional[_Iterable[int]] = ..., holder: _Optional[int] = ..., epoch: _Optional[int] = ...) -> None: ...
+    deleted: bool
+    def __init__(self, uid: _Optional[str] = ..., save: _Optional[bool] = ..., release: _Optional[bytes] = ..., attachment_id: _Optional[int] = ..., epoch: _Optional[int] = ..., deleted: _Optional[bool] = ...) -> None: ...

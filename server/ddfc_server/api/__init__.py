@@ -1,0 +1,1 @@
+"""The gRPC surface: calls, the control stream, authentication and health."""

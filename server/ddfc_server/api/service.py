@@ -1,0 +1,197 @@
+"""ddfc.v1.ControlService, as a thin layer over the registry."""
+
+import asyncio
+import bisect
+import io
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from time import perf_counter
+from typing import Any
+
+import grpc
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ddfc import codec
+from ddfc.pacing import Pacer
+from ddfc.storage.v1 import storage_pb2 as stored
+from ddfc.v1 import control_pb2 as pb
+from ddfc_engine import InputError
+from ddfc_server import metrics
+from ddfc_server.api.control import steer
+from ddfc_server.api.rpc import Context, parse
+from ddfc_server.errors import Reason, Refusal, shutting_down
+from ddfc_server.sessions.admission import MIB
+from ddfc_server.sessions.registry import Registry
+from ddfc_server.sessions.session import LiveSession
+from ddfc_server.sessions.state import SessionState
+from ddfc_server.storage.catalog import checked_id
+from ddfc_server.storage.envelope import MAGIC, Bundle, Checkpoint, seal, unseal
+from ddfc_server.threads import to_the_end
+
+_PIECE_BYTES = MIB // 2
+_LONGEST_SILENCE = 30.0  # of a stream that has yet to attach, or to finish an import
+
+
+class ControlService:
+    """One method for each call. control.proto says what they do."""
+
+    def __init__(self, registry: Registry, pacer: Pacer) -> None:
+        self._registry, self._catalog, self._admission = registry, registry.catalog, registry.admission
+        self._pacer, self._streams = pacer, 0
+        self._importing = asyncio.Lock()
+
+    async def CreateSession(self, request: pb.CreateSessionRequest, _: Context) -> pb.CreateSessionResponse:
+        timeout = request.neighbour_timeout if request.HasField("neighbour_timeout") else 1.0
+        creation = self._registry.create(request.spec, request.session_id, request.request_id, timeout)
+        return pb.CreateSessionResponse(session=await to_the_end(creation))
+
+    async def GetSession(self, request: pb.GetSessionRequest, _: Context) -> pb.GetSessionResponse:
+        async with self._registry.use(request.name) as live:
+            status = await live.read(SessionState.status)
+            spec = await self._catalog.spec(live.record)
+        return pb.GetSessionResponse(session=live.record.session, spec=spec, status=status)
+
+    async def ListSessions(self, request: pb.ListSessionsRequest, _: Context) -> pb.ListSessionsResponse:
+        if request.page_size < 0:
+            raise InputError("page_size", f"expected at least 0, got {request.page_size}")
+        after = request.page_token and checked_id("page_token", request.page_token)
+        ids, size = await self._catalog.ids(), min(request.page_size or 100, 1000)
+        ids = ids[bisect.bisect_right(ids, after) :]
+        response = pb.ListSessionsResponse(next_page_token=ids[size - 1] if len(ids) > size else "")
+        for session_id in ids[:size]:
+            try:
+                if record := await self._catalog.find(session_id):
+                    response.sessions.append(record.session)
+            except Refusal as refusal:
+                if refusal.reason not in (Reason.DAMAGED, Reason.NEWER_FORMAT):
+                    raise
+                response.sessions.add(name=f"sessions/{session_id}")  # getting it tells what is wrong
+        return response
+
+    async def DeleteSession(self, request: pb.DeleteSessionRequest, _: Context) -> pb.DeleteSessionResponse:
+        await to_the_end(self._registry.delete(request.name))
+        return pb.DeleteSessionResponse()
+
+    async def FreezeLearning(
+        self, request: pb.FreezeLearningRequest, _: Context
+    ) -> pb.FreezeLearningResponse:
+        await self._command(request, "frozen", lambda _: True)
+        return pb.FreezeLearningResponse()
+
+    async def ResumeLearning(
+        self, request: pb.ResumeLearningRequest, _: Context
+    ) -> pb.ResumeLearningResponse:
+        await self._command(request, "frozen", lambda _: False)
+        return pb.ResumeLearningResponse()
+
+    async def GetPolicy(self, request: pb.GetPolicyRequest, _: Context) -> pb.GetPolicyResponse:
+        async with self._registry.use(request.name) as live:
+            policy = await live.read(lambda state: codec.encode_policy(state.network.export_policy()))
+        return pb.GetPolicyResponse(policy=policy)
+
+    async def GetEstimates(self, request: pb.GetEstimatesRequest, _: Context) -> pb.GetEstimatesResponse:
+        async with self._registry.use(request.name) as live:
+            return await live.read(_estimates)
+
+    async def WatchSession(self, request: pb.WatchSessionRequest, context: Context) -> None:
+        if not 0 <= request.interval <= 3600:
+            raise InputError("interval", f"expected 0 to 3600 seconds, got {request.interval:g}")
+        with self._stream():
+            async with self._registry.use(request.name) as live:
+                while True:
+                    started = perf_counter()
+                    status = await live.read(SessionState.status, exact=False)
+                    # However large the network, a watcher takes a small share of the server's time.
+                    rest = max(request.interval or 0.5, 0.05, min(10 * (perf_counter() - started), 2.0))
+                    await context.write(pb.WatchSessionResponse(status=status).SerializeToString())
+                    await asyncio.sleep(rest)
+
+    async def ExportSession(self, request: pb.ExportSessionRequest, context: Context) -> None:
+        with self._stream():
+            async with self._registry.use(request.name) as live:
+                archive = await self._archive(live)
+            for start in range(0, len(archive), _PIECE_BYTES):
+                piece = pb.ExportSessionResponse(data=bytes(archive[start : start + _PIECE_BYTES]))
+                await context.write(piece.SerializeToString())
+
+    async def ImportSession(self, _: Any, context: Context) -> pb.ImportSessionResponse:
+        first, received = pb.ImportSessionRequest(), io.BytesIO()
+        with self._stream():
+            # An archive can be as large as a session, so only one is held at a time.
+            async with self._importing:
+                while (data := await _next_message(context)) is not None:
+                    piece = parse(pb.ImportSessionRequest, data)
+                    first = first if received.tell() else piece
+                    self._admission.check_session_bytes(received.tell() + len(piece.data))
+                    received.write(piece.data)
+                archive, arrays = await asyncio.to_thread(_open_archive, received.getvalue())
+                saved = Checkpoint(stored.Checkpoint(), arrays)
+                session_id = first.session_id or archive.session.name.removeprefix("sessions/")
+                timeout = archive.session.neighbour_timeout
+                session = await to_the_end(
+                    self._registry.create(archive.spec, session_id, first.request_id, timeout, saved)
+                )
+        return pb.ImportSessionResponse(session=session)
+
+    async def Control(self, _: Any, context: Context) -> None:
+        with self._stream():
+            if (data := await _next_message(context)) is None:
+                return
+            request = parse(pb.ControlRequest, data)
+            if not request.HasField("attach"):
+                raise Refusal(Reason.OUT_OF_ORDER, "expected the first message to be an Attach", "request")
+            async with self._registry.use(request.attach.session) as live:
+                largest_message = self._admission.limits.max_message_mib * MIB
+                await steer(live, request.attach, context, self._pacer, largest_message)
+
+    async def _command(self, request: Any, name: str, change: Callable[[np.ndarray], ArrayLike]) -> None:
+        async with self._registry.use(request.name) as live:
+            await to_the_end(live.command(name, request.agents, change))
+
+    async def _archive(self, live: LiveSession) -> memoryview:
+        saved = await live.read(lambda state: state.checkpoint(np.arange(state.spec.m)))
+        archive = stored.Archive(session=live.record.session, spec=await self._catalog.spec(live.record))
+        return await asyncio.to_thread(seal, Bundle(archive, saved.arrays))
+
+    @contextmanager
+    def _stream(self) -> Iterator[None]:
+        """gRPC's own limit on streams would queue the excess in silence."""
+        if self._registry.draining:
+            raise shutting_down()
+        self._admission.check("max_streams", self._streams + 1, "the number of streams")
+        self._streams += 1
+        try:
+            with metrics.STREAMS.track_inprogress():
+                yield
+        finally:
+            self._streams -= 1
+
+
+async def _next_message(context: Context) -> bytes | None:
+    try:
+        data = await asyncio.wait_for(context.read(), _LONGEST_SILENCE)
+    except TimeoutError:
+        raise Refusal(Reason.UNAVAILABLE, f"no message came for {_LONGEST_SILENCE:g} seconds") from None
+    return None if data is grpc.aio.EOF else data
+
+
+def _open_archive(data: bytes) -> Bundle[stored.Archive]:
+    if not data.startswith(MAGIC):
+        raise InputError("archive", "expected a file made by exporting a session, but this is something else")
+    try:
+        return unseal(stored.Archive, data, "the archive")
+    except Refusal as refusal:
+        if refusal.reason is Reason.NEWER_FORMAT:
+            raise
+        raise InputError("archive", "it is damaged or cut short; copy or export it again") from None
+
+
+def _estimates(state: SessionState) -> pb.GetEstimatesResponse:
+    A, B = state.network.estimates
+    response = pb.GetEstimatesResponse(a=codec.encode_array(A), b=codec.encode_array(B))
+    if found := state.network.identification:
+        response.usable.extend(found.usable.tolist())
+        response.fit.shape.extend(found.fit.shape)
+        response.fit.data, response.disagreement = codec.pack(found.fit), found.disagreement
+    return response

@@ -1,0 +1,271 @@
+"""A session's rules: round order, repeats, gaps and waiting. No I/O, no clock.
+
+`attach`, `step` and `obey` are the only transitions, and are deterministic: replaying the accepted
+ones in order on a checkpoint rebuilds the state bit for bit. One that raises has changed nothing.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ddfc import codec
+from ddfc.storage.v1 import storage_pb2 as stored
+from ddfc.v1 import control_pb2 as pb
+from ddfc_engine import InputError, Network, Phase, Spec
+from ddfc_engine.arrays import Ints
+from ddfc_engine.network import Group
+from ddfc_server.errors import Reason, Refusal
+from ddfc_server.sessions.commands import COMMANDS
+from ddfc_server.storage.envelope import Checkpoint
+
+LAST_ROUND = 2**53  # every client language counts exactly up to here
+_OF_NO_AGENT = ("version", "spec")
+_NOBODY = np.zeros(0, np.int64)
+_GUARDED, _HOLDING = int(Phase.GUARDED), int(Phase.HOLDING)
+
+
+@dataclass(eq=False, slots=True)
+class Attachment:
+    """A plant's hold on some agents. It outlives its stream, so that the last round can be repeated."""
+
+    id: int
+    group: Group
+    packed_step: Callable[[bytes], tuple[bytes, bytes, bytes]]
+    agents: Ints
+    rows: Ints | slice  # the agents again, as the quickest index
+    size: int
+    has_outsiders: bool
+    round: int
+    response: bytes = b""
+    stale: bool = False
+
+    def encode(self) -> stored.Attachment:
+        return stored.Attachment(
+            id=self.id, agents=self.agents.tolist(), response=self.response, stale=self.stale
+        )
+
+
+class SessionState:
+    """A network, with who steers each agent, its last round, and the commands in force."""
+
+    def __init__(self, spec: Spec) -> None:
+        self.spec = spec
+        self.network = Network(spec)
+        self.attachments: dict[int, Attachment] = {}
+        self._rounds = np.zeros(spec.m, np.int64)  # an attachment that has stepped knows better
+        self.commands = {name: command.initial(spec) for name, command in COMMANDS.items()}
+        # These two decide when a step is taken and what status shows, never what a step does.
+        self.late = np.zeros(spec.m, bool)
+        self.attached = np.zeros(spec.m, bool)
+        self._attachment_of = np.zeros(spec.m, np.uint64)
+        self._n, self._p = spec.n, spec.p
+        self._phase_bytes = self.network.live_phase
+
+    @property
+    def rounds(self) -> Ints:
+        """Each agent's last round."""
+        rounds = self._rounds.copy()
+        for attachment in list(self.attachments.values()):
+            if attachment.response:
+                rounds[attachment.rows] = attachment.round
+        return rounds
+
+    def checked_agents(self, agents: Sequence[int]) -> Ints:
+        """The agents as the wire names them, where none means all."""
+        if len(agents) > self.spec.m:
+            raise InputError("agents", f"expected at most {self.spec.m} agents, got {len(agents)}")
+        return self.spec.agents(list(agents)) if agents else np.arange(self.spec.m)
+
+    def attach(self, attachment_id: int, agents: Ints, stale: bool = False) -> Attachment:
+        """Give `agents` to a new attachment. Any other that had one of them is gone."""
+        self._detach(agents)
+        outsiders = len(agents) < self.spec.m
+        last = int(self._rounds[agents].max())
+        rows = slice(int(agents[0]), int(agents[-1]) + 1) if (np.diff(agents) == 1).all() else agents
+        group = self.network.group(agents)
+        step = self.network.packed_step(group)
+        attachment = Attachment(
+            attachment_id, group, step, agents, rows, len(agents), outsiders, last, stale=stale
+        )
+        self._attachment_of[agents] = attachment_id
+        self.attachments[attachment_id] = attachment
+        return attachment
+
+    def is_repeat(self, attachment: Attachment, step: pb.Step) -> bool:
+        """Whether `step` repeats the last round, rather than being the next. Anything else is refused."""
+        number = step.round
+        if number == attachment.round + 1 + step.dropped and number <= LAST_ROUND:
+            return False
+        if number == attachment.round and attachment.response:
+            return True
+        if number > LAST_ROUND:
+            raise InputError("round", f"expected at most {LAST_ROUND}, got {number}")
+        raise Refusal(
+            Reason.OUT_OF_ORDER,
+            f"expected {attachment.round + 1 + step.dropped}, got {number}; the last round was "
+            f"{attachment.round}, and any skipped since must be counted in `dropped`",
+            "round",
+        )
+
+    def waits_for(self, attachment: Attachment) -> int | None:
+        """A neighbour whose message the next step should wait for. One that was late is not waited for."""
+        if attachment.has_outsiders:
+            for agent in self.network.awaited(attachment.group).tolist():
+                if not self.late[agent]:
+                    return agent
+        return None
+
+    def step(self, attachment: Attachment, step: pb.Step) -> list[int]:
+        """Play the next round, and leave its answer in the attachment. Returns the neighbours left out."""
+        x, applied, revealed = step.x, step.applied, step.HasField("cost")
+        dropped = step.dropped or int(not attachment.response and self._starts_after_gap(attachment))
+        late = self.network.awaited(attachment.group).tolist() if attachment.has_outsiders else []
+
+        response = pb.ControlResponse()
+        reply = response.reply
+        if revealed or applied or dropped or len(x) != 8 * attachment.size * self._n:
+            reply.u, reply.y, reply.v = self._step_in_full(attachment, step, dropped)
+        else:
+            reply.u, reply.y, reply.v = attachment.packed_step(x)
+        reply.round = attachment.round = step.round
+        reply.phases = phases = self._phase_bytes[attachment.rows].tobytes()
+        if _GUARDED in phases or _HOLDING in phases:
+            reply.reasons.update(self._reasons(attachment.agents, phases))
+        if attachment.has_outsiders or not attachment.response:
+            self.late[attachment.rows] = False
+        if late:
+            self.late[late] = True
+            reply.late.extend(late)
+        attachment.response = response.SerializeToString()
+        return late
+
+    def outstanding(self, commands: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """Those of `commands` that some agent has yet to obey."""
+        return {name: values for name, values in commands.items() if (values != self.commands[name]).any()}
+
+    def obey(self, name: str, values: np.ndarray) -> None:
+        """Bring every agent in line with its value of one of `COMMANDS`."""
+        changed = (values != self.commands[name]).reshape(self.spec.m, -1).any(axis=1)
+        if (agents := np.flatnonzero(changed)).size:
+            COMMANDS[name].apply(self.network, agents, values[agents])
+        self.commands[name] = values.copy()
+
+    def replay(self, entry: stored.JournalEntry) -> None:
+        match entry.WhichOneof("change"):
+            case "request":
+                self.step(
+                    self.attachments[entry.attachment_id], pb.ControlRequest.FromString(entry.request).step
+                )
+            case "attachment":
+                self.attach(
+                    entry.attachment.id, np.array(entry.attachment.agents, np.int64), entry.attachment.stale
+                )
+            case "frozen":
+                self.obey("frozen", np.frombuffer(entry.frozen, bool))
+            case "command":
+                old = self.commands[entry.command.name]
+                self.obey(
+                    entry.command.name, np.frombuffer(entry.command.values, old.dtype).reshape(old.shape)
+                )
+
+    def greeting(self, attachment: Attachment) -> pb.Attached:
+        spec, (y, v) = self.spec, self.network.surrogate(attachment.group)
+        return pb.Attached(
+            round=attachment.round,
+            agents=attachment.agents.tolist(),
+            states=spec.n,
+            inputs=spec.p,
+            gain=codec.encode_array(spec.K),
+            x0=codec.encode_array(spec.x0),
+            u0=codec.encode_array(spec.u0),
+            lower=codec.encode_array(spec.bounds[0]),
+            upper=codec.encode_array(spec.bounds[1]),
+            y=codec.pack(y),
+            v=codec.pack(v),
+        )
+
+    def status(self) -> pb.SessionStatus:
+        """Only reads, so it may run beside a step, at the price of mixing two rounds."""
+        phases = self._phase_bytes.tobytes()
+        return pb.SessionStatus(
+            rounds=self.rounds.tolist(),
+            phases=phases,
+            guard_trips=self.network.guard_trips.tolist(),
+            attached=self.attached.tolist(),
+            late=self.late.tolist(),
+            reasons=self._reasons(np.arange(self.spec.m), phases),
+            disagreement=self.network.disagreement,
+        )
+
+    def checkpoint(self, agents: Ints) -> Checkpoint:
+        message = stored.Checkpoint(
+            attachments=[attachment.encode() for attachment in list(self.attachments.values())],
+            attached=np.flatnonzero(self.attached).tolist(),
+            late=np.flatnonzero(self.late).tolist(),
+        )
+        own = {f"session.{name}": a[agents] for name, a in {"rounds": self.rounds, **self.commands}.items()}
+        return Checkpoint(message, self.network.snapshot(agents) | own)
+
+    def restore(self, checkpoint: Checkpoint, wanted: np.ndarray) -> None:
+        """Take the agents of the mask `wanted` from a checkpoint, with the attachments among them."""
+        snapshot = dict(checkpoint.arrays)
+        held = snapshot.get("agents", _NOBODY)
+        rounds = snapshot.pop("session.rounds", _NOBODY)
+        if held.ndim != 1 or held.shape != rounds.shape:
+            raise InputError("snapshot", "expected one round number for each of its agents")
+        commands = {name: self._saved_command(name, snapshot, len(held)) for name in COMMANDS}
+        rows = np.isin(held, np.flatnonzero(wanted))
+        if rows.sum() != wanted.sum() or not ((rounds >= 0) & (rounds <= LAST_ROUND)).all():
+            raise InputError("snapshot", "expected a valid state for every agent")
+        if not rows.all():
+            if any(a.shape[:1] != rows.shape for name, a in snapshot.items() if name not in _OF_NO_AGENT):
+                raise InputError("snapshot", "expected a row for each of its agents in every array")
+            snapshot = {name: a if name in _OF_NO_AGENT else a[rows] for name, a in snapshot.items()}
+        self.network.restore(snapshot)
+        agents = snapshot["agents"]
+        self._detach(agents)
+        self._rounds[agents] = rounds[rows]
+        for name, values in commands.items():
+            initial = COMMANDS[name].initial(self.spec)
+            self.commands[name][agents] = initial[agents] if values is None else values[rows]
+        for attachment in checkpoint.message.attachments:
+            if wanted[members := np.array(attachment.agents, np.int64)].all():
+                self.attach(attachment.id, members, attachment.stale).response = attachment.response
+
+    def _saved_command(self, name: str, snapshot: dict[str, np.ndarray], agents: int) -> np.ndarray | None:
+        """Takes it out of `snapshot`. One from before the command existed has none."""
+        values = snapshot.pop(f"session.{name}", None)
+        if values is not None and values.shape != (agents, *self.commands[name].shape[1:]):
+            raise InputError("snapshot", f"expected a value of {name!r} for each of its agents")
+        return values
+
+    def _step_in_full(
+        self, attachment: Attachment, step: pb.Step, dropped: int
+    ) -> tuple[bytes, bytes, bytes]:
+        x = codec.unpack("x", step.x, attachment.size, self._n)
+        cost = codec.decode_cost(step.cost) if step.HasField("cost") else None
+        applied = codec.unpack("applied", data, attachment.size, self._p) if (data := step.applied) else None
+        u = self.network.step(x, cost, applied, agents=attachment.group, dropped=dropped)
+        y, v = self.network.surrogate(attachment.group)
+        return codec.pack(u), codec.pack(y), codec.pack(v)
+
+    def _starts_after_gap(self, attachment: Attachment) -> bool:
+        """Whether the plants of a new attachment have evidently run on since the agents last saw them."""
+        in_step = (self._rounds[attachment.agents] == attachment.round).all()
+        return attachment.stale or not in_step or self.network.behind(attachment.group)
+
+    def _detach(self, agents: Ints) -> None:
+        for attachment_id in np.unique(self._attachment_of[agents]).tolist():
+            if attachment := self.attachments.pop(attachment_id, None):
+                self._attachment_of[attachment.rows] = 0
+                if attachment.response:
+                    self._rounds[attachment.rows] = attachment.round
+
+    def _reasons(self, agents: Ints, phases: bytes) -> dict[int, str]:
+        reasons = {}
+        for phase in (_GUARDED, _HOLDING):
+            row = -1
+            while (row := phases.find(phase, row + 1)) >= 0:
+                reasons[agents.item(row)] = self.network.reason(agents.item(row))
+        return reasons
