@@ -9,7 +9,7 @@ from ddfc_engine.errors import InputError
 from ddfc_engine.response.linear import Linear
 from ddfc_engine.response.pid import listed_pids, pid_system
 from ddfc_engine.response.sampling import common_period, required, sampled_controller, sampled_plant
-from ddfc_engine.response.systems import System, read_system
+from ddfc_engine.response.systems import read_system
 from ddfc_engine.stability import is_stable, spectral_radius
 
 
@@ -44,7 +44,7 @@ def close_loop(plant: Any, controller: Any, dt: float | None, delay: Any) -> tup
         process, states = process.minimal(), states.minimal()
     loop = _closed(process, states, law.D)
     if not is_stable(loop.A):
-        raise InputError("controller", _why_unstable(process, states, law.D, plant))
+        raise InputError("controller", _why_unstable(process, states, law.D, plant.dt is None))
     return loop, dt
 
 
@@ -60,7 +60,7 @@ def _closed(plant: Linear, controller: Linear, direct: Floats) -> Linear:
     return Linear(opened + into @ law, into, block_diag(C, np.zeros((0, len(a))), np.eye(p)))
 
 
-def _why_unstable(plant: Linear, controller: Linear, direct: Floats, given: System) -> str:
+def _why_unstable(plant: Linear, controller: Linear, direct: Floats, continuous: bool) -> str:
     p = len(direct)
     reversals = {"its gains": -np.ones((p, 1))}
     reversals |= {f"the gains of input {j}": 1 - 2 * np.eye(p)[:, [j]] for j in range(p)}
@@ -71,7 +71,7 @@ def _why_unstable(plant: Linear, controller: Linear, direct: Floats, given: Syst
                 f"{which} negated. The convention is u = controller(setpoint - y)"
             )
     radius = spectral_radius(_closed(plant, controller, direct).A)
-    taken = "; the plant was taken to be continuous" if given.dt is None else ""
+    taken = "; the plant was taken to be continuous" if continuous else ""
     return (
         f"the loop is unstable, with a pole of magnitude {radius:.6g}{taken}. If the real loop is stable, "
         "check the gains, the model, and that dt and delay have the model's unit of time"

@@ -79,8 +79,10 @@ def _columns(name: str, value: ArrayLike) -> Floats:
 def _standardized(signals: Floats) -> tuple[Floats, Floats]:
     """The columns with mean 0 and variance 1, or all 0 if constant, and what they were divided by."""
     changes = signals - signals[0]
-    units = np.where(changes.any(axis=0), changes.std(axis=0), 1.0)
-    return (changes - changes.mean(axis=0)) / units, units
+    changes -= changes.mean(axis=0)
+    units = np.hypot.reduce(changes) / np.sqrt(len(changes))
+    units[units == 0] = 1
+    return changes / units, units
 
 
 def _reduced(system: Linear, variance: Floats, most: int) -> tuple[Linear, Floats]:

@@ -79,8 +79,9 @@ def _regress(regressors: Floats, z: Floats, prices: Floats) -> tuple[Floats, Flo
     priors, weights = np.ones(len(prices)), np.ones(len(z) - min(_NOISE_LAGS, len(z) // 12))
     for fitted in range(_PASSES):
         taps, weights = whitener(noise, weights)
+        white = oaconvolve(signals, taps[None], "valid", axes=1)
         # Until something is fitted, an outlier may be the response itself, as in a step test.
-        white = oaconvolve(signals, taps[None], "valid", axes=1) * (weights if fitted else 1)
+        white *= weights if fitted else 1 / max(1, white[-1].std())
         sums = white @ white.T
         gram, slope = sums[:-1, :-1], sums[:-1, -1]
         # Under a better noise model, each dropped group gets another chance.

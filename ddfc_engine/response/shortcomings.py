@@ -9,7 +9,7 @@ if TYPE_CHECKING:
     from ddfc_engine.response.model import Response
 
 _LEAST_FIT = 0.5
-_REPEATS = 0.1
+_REPEATS = 0.1  # how near to 1 the first step of a measured input's pulse response is
 
 
 class Shortcoming(StrEnum):
@@ -40,8 +40,5 @@ def shortcoming(response: "Response") -> Shortcoming | None:
     outputs = moved & ~repeats
     if not outputs.any() and not moved.all():
         return Shortcoming.INPUT_ONLY
-    return (
-        Shortcoming.NOISY
-        if np.median(response.fit[outputs if outputs.any() else moved]) < _LEAST_FIT
-        else None
-    )
+    typical_fit = np.median(response.fit[outputs if outputs.any() else moved])
+    return Shortcoming.NOISY if typical_fit < _LEAST_FIT else None
