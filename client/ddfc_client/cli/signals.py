@@ -1,6 +1,7 @@
 """Being told to stop gets the same clean-up as Ctrl-C."""
 
 import asyncio
+import itertools
 import signal
 import threading
 from collections.abc import Iterator
@@ -18,13 +19,14 @@ class _Terminated(KeyboardInterrupt):
 def termination_as_interrupt() -> Iterator[None]:
     """Turn SIGTERM and SIGHUP into `KeyboardInterrupt`, and that into the shell's status for the signal."""
     received: list[int] = []
+    calls = itertools.count()
 
     def interrupt() -> NoReturn:
         raise _Terminated
 
     def on_signal(number: int, _: object) -> None:
         received.append(number)
-        if len(received) > 1:
+        if next(calls):  # in one step, since a second signal can interrupt this handler
             return  # as from `timeout`, which signals twice; it must not cut the clean-up short
         try:
             loop = asyncio.get_running_loop()
