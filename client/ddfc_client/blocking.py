@@ -138,6 +138,9 @@ class Session:
     def spec(self) -> Spec:
         return self._thread.run(self._session.spec())
 
+    def sample_period(self) -> float | None:
+        return self._thread.run(self._session.sample_period())
+
     def status(self) -> Status:
         return self._thread.run(self._session.status())
 

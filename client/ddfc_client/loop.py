@@ -88,9 +88,7 @@ class Loop:
 
     async def sample_period(self) -> float | None:
         """Ask the server for the `dt` of the session's model, in seconds. None if it has none."""
-        request = pb.GetSessionRequest(name=self._session)
-        model = (await self._connection.ask("GetSession", request)).spec.dynamics
-        return model.dt if model.HasField("dt") else None
+        return await ask_sample_period(self._connection, self._session)
 
     async def step(
         self,
@@ -161,6 +159,12 @@ class Loop:
         await self._attach(attached)
         while not self._attachment.receive(await self._stream.exchange(self._attachment.outgoing())):
             pass
+
+
+async def ask_sample_period(connection: Connection, session: str) -> float | None:
+    """From the spec as it comes, since decoding one needs SciPy."""
+    model = (await connection.ask("GetSession", pb.GetSessionRequest(name=session))).spec.dynamics
+    return model.dt if model.HasField("dt") else None
 
 
 def _due(deadline: float) -> float:

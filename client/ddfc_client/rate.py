@@ -128,7 +128,7 @@ async def run_at_rate(
         raise InputError("deadline", f"expected at most one period, {period:g} s, got {deadline:g}")
     periods = None if periods is None else whole_number("periods", periods, 0)
     run = _Run(loop, sense, actuate, cost, report or RateReport(), max_dropped, final)
-    checking, last = asyncio.create_task(warn_of_another_rate(loop, 1 / period)), -1
+    checking, last = asyncio.create_task(_warn_of_another_rate(loop, 1 / period)), -1
     try:
         async for tick in ticks(rate, periods):
             await run.play(tick, deadline)
@@ -154,15 +154,20 @@ async def run_at_rate(
     return run.report
 
 
-async def warn_of_another_rate(loop: Loop, rate: float) -> None:
-    """Warn if the session's model was sampled at another rate, where it describes another plant."""
+def rate_mismatch(rate: float, dt: float | None) -> str | None:
+    """What to say if a model was sampled at another rate, where it describes another plant."""
+    if not dt or abs(dt * rate - 1) <= _SAME_RATE:
+        return None
+    return (
+        f"the loop runs at {rate:g} Hz, but the session's model was sampled at {1 / dt:g} Hz "
+        f"(dt = {dt:g} s); run at that rate, or sample the model with dt = {1 / rate:g}"
+    )
+
+
+async def _warn_of_another_rate(loop: Loop, rate: float) -> None:
     with suppress(ServiceError):
-        if (dt := await loop.sample_period()) and abs(dt * rate - 1) > _SAME_RATE:
-            warnings.warn(
-                f"the loop runs at {rate:g} Hz, but the session's model was sampled at {1 / dt:g} Hz "
-                f"(dt = {dt:g} s); run at that rate, or sample the model with dt = {1 / rate:g}",
-                stacklevel=1,
-            )
+        if mismatch := rate_mismatch(rate, await loop.sample_period()):
+            warnings.warn(mismatch, stacklevel=1)
 
 
 class _Run:

@@ -14,7 +14,7 @@ from ddfc_client.channel import PROBE_SECONDS, QUIET_SECONDS
 from ddfc_client.clock import now
 from ddfc_client.connection import LONG_DEADLINE, Connection
 from ddfc_client.errors import UnavailableError, from_rpc
-from ddfc_client.loop import Loop
+from ddfc_client.loop import Loop, ask_sample_period
 from ddfc_client.results import SessionInfo, Status
 from ddfc_engine import Identification, InputError, Policy, Spec
 from ddfc_engine.arrays import Floats, positive_number, whole_number
@@ -48,6 +48,10 @@ class Session:
 
     async def spec(self) -> Spec:
         return codec.decode_spec((await self._ask("GetSession")).spec)
+
+    async def sample_period(self) -> float | None:
+        """The `dt` of its model, in seconds. None if that has none."""
+        return await ask_sample_period(self._connection, self._name)
 
     async def status(self) -> Status:
         return Status.decode((await self._ask("GetSession")).status)

@@ -6,6 +6,7 @@ import click
 
 from ddfc_client import ServiceError
 from ddfc_client.adapters import SimulatorError
+from ddfc_client.cli.bridge import bridge
 from ddfc_client.cli.inspect import inspect
 from ddfc_client.cli.run import demo, run
 from ddfc_client.cli.sessions import sessions
@@ -32,7 +33,7 @@ class _Commands(click.Group):
 
 @click.group(
     cls=_Commands,
-    commands=[demo, inspect, run, sessions, watch],
+    commands=[bridge, demo, inspect, run, sessions, watch],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
 )
 @click.version_option(package_name="ddfc")

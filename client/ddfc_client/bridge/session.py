@@ -1,0 +1,57 @@
+"""The session that a bridge file names."""
+
+import logging
+from contextlib import suppress
+from pathlib import Path
+
+from ddfc_client.bridge.settings import Settings
+from ddfc_client.client import Client
+from ddfc_client.errors import SessionExistsError, SessionNotFoundError
+from ddfc_client.rate import rate_mismatch
+from ddfc_client.session import Session
+from ddfc_engine import InputError, Spec
+
+log = logging.getLogger("ddfc_client")
+
+
+async def find_session(client: Client, settings: Settings, *, create: bool) -> Session:
+    """Make sure that the session fits the nodes. If there is none, its scenario must, and may `create` it."""
+    session, scenario = client.session(settings.session.id), settings.session.scenario
+    try:
+        info, dt = await session.info(), await session.sample_period()
+    except SessionNotFoundError:
+        if scenario is None:
+            raise InputError(
+                "session.id", f"there is no session {session.id!r}; create it, or set session.scenario"
+            ) from None
+        spec = _spec_of(scenario)
+        _check_fit(settings, spec.m, spec.n, spec.p, getattr(spec.dynamics, "dt", None))
+        if create:
+            with suppress(SessionExistsError):  # another agent's bridge was quicker
+                # Waiting for a late neighbour must leave time to meet one's own deadline.
+                await client.create_session(
+                    spec, session_id=session.id, neighbour_timeout=0.1 / settings.rate
+                )
+        log.info("session %s %s made from %s", session.id, "was" if create else "will be", scenario)
+    else:
+        _check_fit(settings, info.m, info.n, info.p, dt)
+        if scenario:
+            log.info("session %s goes on as it is; delete it to apply changes in %s", session.id, scenario)
+    return session
+
+
+def _spec_of(path: Path) -> Spec:
+    from ddfc_client.files.structured import load_toml
+    from ddfc_client.scenario.build import build_scenario
+
+    return build_scenario(load_toml(path), path).spec
+
+
+def _check_fit(settings: Settings, m: int, n: int, p: int, dt: float | None) -> None:
+    if settings.session.agent >= m:
+        raise InputError("session.agent", f"expected 0 to {m - 1}, found {settings.session.agent}")
+    for key, found, wanted in (("measurement", settings.measurement, n), ("output", settings.output, p)):
+        if len(found) != wanted:
+            raise InputError(key, f"the session's model has {wanted}, but the file lists {len(found)}")
+    if mismatch := rate_mismatch(settings.rate, dt):
+        raise InputError("rate", mismatch)
