@@ -46,6 +46,9 @@ class BackgroundStderr(io.TextIOBase):
 
     def _write_out(self) -> None:
         while True:
+            if self._dropped and self._queue.empty():
+                dropped, self._dropped = self._dropped, 0
+                log.error("log_lines_dropped", count=dropped)
             if isinstance(item := self._queue.get(), threading.Event):
                 item.set()
                 continue
@@ -53,9 +56,6 @@ class BackgroundStderr(io.TextIOBase):
             with suppress(OSError):
                 while data:
                     data = data[os.write(2, data) :]
-            if self._dropped and self._queue.empty():
-                dropped, self._dropped = self._dropped, 0
-                log.error("log_lines_dropped", count=dropped)
 
 
 def configure(level: str, style: str) -> None:

@@ -90,6 +90,7 @@ class Broker:
 
     def __enter__(self):
         self._folder = Path(tempfile.mkdtemp(prefix="ddfc-nats-"))
+        self.store = self._folder / "jetstream"
         self.start()
         return self
 
@@ -114,7 +115,8 @@ class Broker:
         while not (ports.exists() and ports.read_text()):
             assert self.process.poll() is None, "nats-server did not start"
             time.sleep(0.01)
-        self.url = json.loads(ports.read_text())["nats"][0]
+        self.ports = json.loads(ports.read_text())
+        self.url = self.ports["nats"][0]
         self._port = int(self.url.rpartition(":")[2])
 
     def stop(self):

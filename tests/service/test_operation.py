@@ -1,6 +1,7 @@
 """Security, limits, and what an operator sees."""
 
 import asyncio
+import json
 import os
 import subprocess
 import sys
@@ -19,11 +20,13 @@ from ddfc import codec
 from ddfc.v1 import control_pb2 as pb
 from ddfc.v1.control_pb2_grpc import ControlServiceStub
 from ddfc_client import AuthenticationError, LimitError, Tls, UnavailableError, connect
-from ddfc_engine import L1, Paper, Quadratic
+from ddfc_engine import L1, Dynamics, Graph, Paper, Quadratic, Spec
 from ddfc_server import cli
 from ddfc_server.api import security
 from ddfc_server.errors import StartupError
-from ddfc_server.settings import Settings
+from ddfc_server.sessions.admission import Admission
+from ddfc_server.sessions.lock import INLINE_BYTES
+from ddfc_server.settings import Limits, Settings
 from tests.service import wire
 from tests.service.plants import A, B, K, Plant, expected_controls, known
 from tests.service.processes import until
@@ -142,6 +145,28 @@ async def test_streams_sessions_messages_and_memory_are_limited(servers):
     assert_array_equal(plant.controls, expected_controls(known(), 20))
 
 
+async def test_edges_and_revealed_costs_count_towards_the_memory_of_all_sessions(servers):
+    server = await servers("--max-total-mib", 4)
+    dense = Spec(Dynamics(A, B), Graph.complete(180), K=K, H=3)  # 2 MiB of edges
+    async with connect(server.address) as client:
+        first, second, third = [await client.create_session(spec) for spec in (dense, dense, known(180))]
+        async with first.attach(), third.attach() as loop:
+            for request in (second.status(), client.create_session(dense)):
+                with pytest.raises(LimitError, match="--max-total-mib"):
+                    await request
+            with pytest.raises(LimitError, match="--max-total-mib"):
+                await loop.step(np.zeros((180, 2)), L1(C=np.ones((150, 2))))
+            assert (await loop.step(np.zeros((180, 2)), L1())).round == 1
+
+
+def test_a_round_on_a_dense_graph_is_too_much_work_for_the_event_loop():
+    def work(graph):
+        spec = Spec(Dynamics(A, B), graph, K=K, H=3)
+        return Admission(Limits()).check_spec(codec.encode_spec(spec)).work(spec, np.arange(spec.m))
+
+    assert work(Graph.ring(120)) < INLINE_BYTES < work(Graph.complete(120))
+
+
 async def test_a_flood_of_creations_is_throttled_and_spares_rounds(servers):
     server = await servers("--max-creations-per-second", 1)
     async with connect(server.address) as client, (await client.create_session(known())).attach() as loop:
@@ -149,7 +174,10 @@ async def test_a_flood_of_creations_is_throttled_and_spares_rounds(servers):
         with pytest.raises(LimitError, match="--max-creations-per-second"):
             for creation in asyncio.as_completed(flood):
                 await creation
-        assert len(await Plant(1).run(loop, 20)) == 20
+        # The queue lets one through a second, and gives up on the rest after five.
+        await (plant := Plant(1)).run(loop, 200)
+        assert sum(not creation.done() for creation in flood) > 240
+        assert_array_equal(plant.controls, expected_controls(known(), 200))
         for creation in flood:
             creation.cancel()
         await asyncio.gather(*flood, return_exceptions=True)
@@ -205,6 +233,56 @@ async def test_metrics_count_rounds_sessions_late_neighbours_and_guard_trips(ser
     assert server.metric("ddfc_late_neighbours_total") == sum(len(reply.late) for reply in replies) > 0
     assert server.metric("ddfc_sessions") == 1
     assert server.events("attached")[0]["session"] == f"sessions/{session.id}"
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="sets the size of a pipe")
+async def test_a_log_that_nobody_reads_holds_up_nothing_and_loses_nothing(tmp_path):
+    command = [sys.executable, "-m", "ddfc_server", "--stop-on-eof", "--listen", "0", "--data", tmp_path]
+    pipes = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
+    with subprocess.Popen(command, **pipes, pipesize=4096, text=True) as process:
+        try:
+            async with connect(process.stdout.readline().split()[-1]) as client, asyncio.timeout(60):
+                session = await client.create_session(known())
+                for _ in range(60):
+                    async with session.attach() as loop:
+                        await loop.step([0, 0])
+            # Nor is a read pending on standard input, where on Windows it would block loading a library.
+            assert os.readlink(f"/proc/{process.pid}/fd/0") == os.devnull
+            log = process.communicate()[1]
+        finally:
+            process.kill()
+    assert (log.count('"attached"'), len(log) > 2 * 4096, process.returncode) == (60, True, 0)
+
+
+def test_a_long_backlog_of_the_log_is_dropped_and_counted():
+    code = (
+        "import sys; from ddfc_server import logs; logs.configure('info', 'json')\n"
+        "for _ in range(20_000): sys.stderr.write('x' * 99 + '\\n')\n"
+        "print(flush=True); logs.drain(60); sys.stderr.write('\\n'); logs.drain(60)"
+    )
+    pipes = dict.fromkeys(("stdout", "stderr"), subprocess.PIPE)
+    with subprocess.Popen([sys.executable, "-c", code], **pipes, text=True) as process:
+        process.stdout.readline()
+        lines = process.stderr.read().splitlines()
+    dropped = sum(json.loads(line)["count"] for line in lines if line.startswith("{"))
+    assert 0 < dropped == 20_000 - lines.count("x" * 99)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="changes the limits of a running process")
+async def test_a_server_whose_disk_fails_is_alive_but_not_ready(servers):
+    server = await servers()
+    process = psutil.Process(server.process.pid)
+    room = process.rlimit(psutil.RLIMIT_FSIZE)
+    async with wire.channel_to(server.address) as channel:
+        request = health_pb2.HealthCheckRequest(service="readiness")
+        news = health_pb2_grpc.HealthStub(channel).Watch(request)
+        process.rlimit(psutil.RLIMIT_FSIZE, (1, room[1]))
+        while (await news.read()).status == health_pb2.HealthCheckResponse.SERVING:
+            pass
+        probe = [sys.executable, "-m", "ddfc_server", "--check", server.address, "--check-for"]
+        assert [subprocess.run([*probe, wanted]).returncode for wanted in ("alive", "ready")] == [0, 1]
+        process.rlimit(psutil.RLIMIT_FSIZE, room)
+        assert (await news.read()).status == health_pb2.HealthCheckResponse.SERVING
 
 
 def test_every_flag_has_an_environment_variable():

@@ -4,6 +4,8 @@ import grpc
 import numpy as np
 import pytest
 from google.protobuf.descriptor import FieldDescriptor as Field
+from google.rpc import error_details_pb2
+from grpc_status import rpc_status
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, invariant, precondition, rule
@@ -21,6 +23,7 @@ from tests.service.plants import known, unknown
 
 SEEDED = settings(derandomize=True, database=None, deadline=None, suppress_health_check=list(HealthCheck))
 SPEC, EVERYONE = known(4), np.arange(4)
+CLIENTS_FAULTS = {"BAD_INPUT", "OUT_OF_ORDER", "OVER_LIMIT", "NO_SUCH_SESSION", "FENCED"}
 RICH_COST = (
     Quadratic([2, 1], 0.5, x_ref=[1, 0]) + L1(D=1) + Huber(delta=2) + SoftLimit(lower=-1, upper=np.inf)
 )
@@ -197,13 +200,17 @@ def garbled(message):
 
 @pytest.fixture(scope="module")
 def raw(server):
-    """Sends bytes to an RPC. Returns the responses, or None if it was refused with a proper status."""
+    """Sends bytes to an RPC. Returns the responses, or None if the server blamed the request."""
 
     def call(method, *requests):
         try:
             return list(channel.stream_stream(f"/ddfc.v1.ControlService/{method}")(iter(requests)))
         except grpc.RpcError as error:
-            assert error.code() not in (grpc.StatusCode.INTERNAL, grpc.StatusCode.UNKNOWN), server.log[-3000:]
+            # A server that has died gives UNAVAILABLE, with no details.
+            status = rpc_status.from_call(error)
+            assert status, f"{error}\n{server.log[-3000:]}"
+            reason = error_details_pb2.ErrorInfo.FromString(status.details[0].value).reason
+            assert reason in CLIENTS_FAULTS, f"{error}\n{server.log[-3000:]}"
             return None
 
     with grpc.insecure_channel(server.address, options=[("grpc.enable_http_proxy", 0)]) as channel:
