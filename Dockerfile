@@ -30,5 +30,7 @@ USER 10001:10001
 RUN ["python", "-c", "import ddfc_engine; ddfc_engine.warm_up()"]
 VOLUME /data
 EXPOSE 50051 50052
-HEALTHCHECK --interval=10s --timeout=5s --start-period=30s CMD ["ddfc-server", "--check", "127.0.0.1:50052"]
+# Alive, not ready: some orchestrators restart what is unhealthy, and attached loops can run without the store.
+HEALTHCHECK --interval=10s --timeout=5s --start-period=30s \
+    CMD ["ddfc-server", "--check-for", "alive", "--check", "127.0.0.1:50052"]
 ENTRYPOINT ["ddfc-server"]

@@ -7,8 +7,8 @@ name: ddfc
 services:
   nats:
     image: nats:2.15-alpine
-    command: [--jetstream, --store_dir=/data, --http_port=8222]
-    volumes: [nats:/data]
+    command: [--config=/etc/ddfc/nats.conf, --store_dir=/data, --http_port=8222]
+    volumes: [nats:/data, ./nats.conf:/etc/ddfc/nats.conf:ro]
     networks: [cluster]
     healthcheck:
       test: [CMD, wget, -q, --spider, "http://127.0.0.1:8222/healthz"]

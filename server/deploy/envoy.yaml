@@ -52,9 +52,10 @@ static_resources:
       circuit_breakers:
         thresholds:
           - {max_requests: 100000, max_pending_requests: 100000, max_retries: 100000}
-      # A failed check only turns new streams away. It must come before the ping below gives up.
+      # A failed check only turns new streams away, so attached loops outlive NATS. It must come before the
+      # ping below gives up.
       health_checks:
-        - grpc_health_check: {}
+        - grpc_health_check: {service_name: readiness}
           interval: 0.25s
           no_traffic_interval: 0.25s
           timeout: 1s

@@ -9,6 +9,8 @@ resources:
 configMapGenerator:
   - name: ddfc-envoy
     files: [envoy.yaml]
+  - name: ddfc-nats
+    files: [nats.conf]
 images:
   # Set newName to where you pushed the image.
   - {name: ddfc, newName: ddfc, newTag: 0.1.0}

@@ -17,9 +17,9 @@ spec:
           command: [envoy, --config-path, /etc/envoy/envoy.yaml, --disable-hot-restart, --concurrency, "2"]
           ports:
             - {name: grpc, containerPort: 50051}
-          # Passed on to a replica, so Envoy is ready only when it can reach one.
+          # Passed on to a replica, so Envoy is ready when one is alive, also while NATS is down.
           readinessProbe:
-            grpc: {port: 50051}
+            grpc: {port: 50051, service: liveness}
             periodSeconds: 2
           resources:
             requests: {cpu: 500m, memory: 128Mi}

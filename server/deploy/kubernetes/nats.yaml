@@ -17,7 +17,7 @@ spec:
       containers:
         - name: nats
           image: nats:2.15-alpine
-          args: [--jetstream, --store_dir=/data, --http_port=8222]
+          args: [--config=/etc/ddfc/nats.conf, --store_dir=/data, --http_port=8222]
           readinessProbe:
             httpGet: {path: /healthz, port: 8222}
             periodSeconds: 2
@@ -25,12 +25,16 @@ spec:
             requests: {cpu: 500m, memory: 512Mi}
           volumeMounts:
             - {name: data, mountPath: /data}
+            - {name: config, mountPath: /etc/ddfc, readOnly: true}
           securityContext:
             runAsNonRoot: true
             readOnlyRootFilesystem: true
             allowPrivilegeEscalation: false
             capabilities: {drop: [ALL]}
             seccompProfile: {type: RuntimeDefault}
+      volumes:
+        - name: config
+          configMap: {name: ddfc-nats}
   volumeClaimTemplates:
     - metadata:
         name: data

@@ -46,10 +46,11 @@ spec:
             periodSeconds: 1
             failureThreshold: 60
           readinessProbe:
-            grpc: {port: 50052}
+            grpc: {port: 50052, service: readiness}
             periodSeconds: 2
+          # Not readiness: a restart while NATS is down would end loops that can run without it.
           livenessProbe:
-            grpc: {port: 50052}
+            grpc: {port: 50052, service: liveness}
             timeoutSeconds: 5
           # No CPU limit: throttling would make rounds miss their deadlines.
           resources:
@@ -69,6 +70,8 @@ metadata:
   name: ddfc-replicas
 spec:
   clusterIP: None
+  # Envoy checks readiness itself, and keeps the streams of a replica that fails.
+  publishNotReadyAddresses: true
   selector: {app: ddfc-replicas}
   ports:
     - {name: grpc, port: 50051}
