@@ -7,15 +7,9 @@ would be. Split, each half is on its own replica; unsplit, both are on one. The 
 import argparse
 import asyncio
 import json
-import shutil
-import subprocess
-import sysconfig
-import tempfile
 import time
 import urllib.request
-from collections.abc import Iterator
-from contextlib import AsyncExitStack, contextmanager
-from pathlib import Path
+from contextlib import AsyncExitStack
 
 import numpy as np
 import uvloop
@@ -23,6 +17,7 @@ import uvloop
 import ddfc_client
 from benchmarks.targets import at_most, finish
 from ddfc_engine import Dynamics, Graph, Spec, memory_needed
+from tests.service.processes import Broker
 
 RNG = np.random.default_rng(0)
 PLANT = Dynamics(RNG.normal(size=(4, 4)) / 3, RNG.normal(size=(4, 2)))
@@ -30,24 +25,6 @@ SPEC = Spec(PLANT, Graph.ring(8), H=10)
 HALVES = (range(4), range(4, 8))
 CROSSING_EDGES = 2
 TARGET = 1.3
-
-
-@contextmanager
-def broker() -> Iterator[tuple[str, str]]:
-    """The URLs of a private NATS, and of its counters."""
-    program = shutil.which("nats-server", path=sysconfig.get_path("scripts")) or "nats-server"
-    with tempfile.TemporaryDirectory() as folder:
-        flags = ["-js", "-a", "127.0.0.1", "-p", "-1", "-m", "-1", "-sd", folder, "--ports_file_dir", folder]
-        with subprocess.Popen([program, *flags], stderr=subprocess.DEVNULL) as process:
-            try:
-                while not (text := "".join(path.read_text() for path in Path(folder).glob("*.ports"))):
-                    if process.poll() is not None:
-                        raise SystemExit("nats-server did not start")
-                    time.sleep(0.02)
-                ports = json.loads(text)
-                yield ports["nats"][0], ports["monitoring"][0]
-            finally:
-                process.terminate()
 
 
 def bytes_published(monitor: str) -> int:
@@ -136,9 +113,9 @@ def main() -> None:
     parser.add_argument("--rate", type=float, default=100.0, help="in Hz")
     parser.add_argument("--seconds", type=int, default=15, help="for each of the two networks")
     args = parser.parse_args()
-    with broker() as (url, monitor):
-        uvloop.run(time_rounds(url, args.rate, args.seconds))
-        uvloop.run(count_bytes(url, monitor, args.rate))
+    with Broker("-m", -1) as broker:
+        uvloop.run(time_rounds(broker.url, args.rate, args.seconds))
+        uvloop.run(count_bytes(broker.url, broker.ports["monitoring"][0], args.rate))
     finish()
 
 
