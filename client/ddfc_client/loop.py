@@ -12,7 +12,7 @@ from ddfc.v1 import control_pb2 as pb
 from ddfc_client.attachment import NEW, WAITING, Attachment
 from ddfc_client.clock import done_by, now
 from ddfc_client.connection import Connection
-from ddfc_client.errors import UnavailableError
+from ddfc_client.errors import SessionNotFoundError, UnavailableError
 from ddfc_client.results import Reply
 from ddfc_client.stream import Stream
 from ddfc_engine import Cost, InputError
@@ -134,8 +134,8 @@ class Loop:
                 while stream.is_open:
                     if attachment.receive(await stream.exchange(attachment.outgoing())):
                         return
-            except UnavailableError:
-                pass
+            except (UnavailableError, SessionNotFoundError):
+                pass  # a session that was deleted may have been imported since
             await stream.persist(self._resume, self._reconnect_timeout)
         except Exception as error:
             attachment.fail(error)

@@ -42,6 +42,7 @@ class Stream:
             self._open(channel)
             response = await self.exchange(pb.ControlRequest(attach=self._attach).SerializeToString())
             self._attach.resume = self.is_open = True
+            self._attach.fencing_token = response.attached.fencing_token
             await work(response.attached)
 
         await self._connection.persist(attempt, seconds, self._throttle)
