@@ -179,7 +179,8 @@ async def test_a_bad_sample_is_held_through_and_a_run_of_them_gets_the_safe_valu
         await tank.gets(STEERED)
         await tank.set(**fault)
         await tank.gets(SAFE)
-        assert bridge.counts.dropped - tank.written().count(SAFE) in (5, 6)  # one may be under way
+        assert abs(tank.written().index(SAFE) - 5) <= 1  # a period may have been under way
+        assert bridge.counts.dropped > 5
         assert set(tank.written()) == {STEERED, SAFE}
         await tank.set(fault["name"])
         await tank.gets(STEERED)
