@@ -51,6 +51,10 @@ class Refusal(Exception):
         self.argument = argument
         self.code = _CODES[reason]
 
+    def __reduce__(self) -> tuple[object, ...]:
+        """For the way back from a worker process."""
+        return Refusal, (self.reason, str(self)), vars(self)
+
     @classmethod
     def of(cls, error: "Refusal | InputError") -> "Refusal":
         return error if isinstance(error, Refusal) else cls(Reason.BAD_INPUT, error.problem, error.argument)

@@ -32,6 +32,7 @@ from ddfc_server.sessions.clustered import Cluster
 from ddfc_server.sessions.memory import MemoryBudget
 from ddfc_server.sessions.registry import ClusterRegistry, Registry
 from ddfc_server.sessions.session import Resources
+from ddfc_server.sessions.specs import SpecResolver
 from ddfc_server.settings import ClusterSettings, Limits, Settings
 from ddfc_server.storage import Store
 from ddfc_server.storage.broker import Broker
@@ -135,7 +136,9 @@ async def _join(
 
 def _resources(store: Store, limits: Limits, checkpoint_interval: float) -> Resources:
     admission = Admission(limits)
-    return Resources(Catalog(store), admission, MemoryBudget(admission), checkpoint_interval)
+    return Resources(
+        Catalog(store), admission, MemoryBudget(admission), checkpoint_interval, SpecResolver(admission)
+    )
 
 
 def _bind(

@@ -146,9 +146,13 @@ async def test_streams_sessions_messages_and_memory_are_limited(servers):
 
 
 async def test_edges_and_revealed_costs_count_towards_the_memory_of_all_sessions(servers):
-    server = await servers("--max-total-mib", 4)
+    server = await servers("--max-total-mib", 4, "--max-session-mib", 6)
     dense = Spec(Dynamics(A, B), Graph.complete(180), K=K, H=3)  # 2 MiB of edges
     async with connect(server.address) as client:
+        with pytest.raises(LimitError, match="--max-total-mib"):  # so large that another process reads it
+            await client.create_session(Spec(Dynamics(A, B), Graph.complete(260)))
+        with pytest.raises(LimitError, match="--max-session-mib"):
+            await client.create_session(Spec(Dynamics(A, B), Graph.complete(350)))
         first, second, third = [await client.create_session(spec) for spec in (dense, dense, known(180))]
         async with first.attach(), third.attach() as loop:
             for request in (second.status(), client.create_session(dense)):

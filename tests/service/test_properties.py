@@ -4,6 +4,7 @@ import grpc
 import numpy as np
 import pytest
 from google.protobuf.descriptor import FieldDescriptor as Field
+from google.protobuf.message import DecodeError
 from google.rpc import error_details_pb2
 from grpc_status import rpc_status
 from hypothesis import HealthCheck, given, settings
@@ -16,6 +17,7 @@ from ddfc import codec
 from ddfc.storage.v1 import storage_pb2 as stored
 from ddfc.v1 import control_pb2 as pb
 from ddfc_engine import L1, Huber, InputError, Network, Paper, Policy, Quadratic, SoftLimit
+from ddfc_server import splice
 from ddfc_server.errors import Reason, Refusal
 from ddfc_server.sessions.state import SessionState
 from ddfc_server.storage.envelope import Bundle, enclose, seal, unseal
@@ -198,6 +200,21 @@ def garbled(message):
     return st.one_of(wellformed, wellformed.map(bytes), splices)
 
 
+@settings(SEEDED, max_examples=200)
+@given(garbled(stored.Archive(session=pb.Session(name="sessions/a"), spec=codec.encode_spec(RICH_SPECS[0]))))
+def test_taking_a_field_out_unparsed_and_putting_it_back_changes_nothing_that_protobuf_sees(data):
+    def parsed(data):
+        try:
+            return stored.Archive.FromString(data).SerializeToString(deterministic=True)
+        except DecodeError:
+            return None
+
+    spec, rest = splice.split(data, 2)
+    assert parsed(splice.field(2, spec) * bool(spec) + rest) == parsed(data)
+    if parsed(data) == data:
+        assert spec == stored.Archive.FromString(data).spec.SerializeToString()
+
+
 @pytest.fixture(scope="module")
 def raw(server):
     """Sends bytes to an RPC. Returns the responses, or None if the server blamed the request."""
@@ -281,7 +298,7 @@ def test_a_malformed_archive_is_refused_cleanly_or_runs(raw, sdk, victim, data):
     archives = [
         seal(Bundle(message, arrays | {name: changed})),
         seal(Bundle(data.draw(spoilt(message)), arrays)),
-        enclose(envelope, arrays.values()),
+        enclose(envelope.SerializeToString(), arrays.values()),
     ]
     request = pb.ImportSessionRequest(
         data=bytes(archives[data.draw(st.integers(0, 2))]), session_id="malformed"

@@ -1,13 +1,13 @@
 """Serves a class of handlers over gRPC, so that every failure reaches the client as a proper status."""
 
 from collections.abc import Awaitable, Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import grpc
 import structlog
 from google.protobuf import any_pb2
 from google.protobuf.descriptor import MethodDescriptor, ServiceDescriptor
-from google.protobuf.message import DecodeError
+from google.protobuf.message import DecodeError, Message
 from google.protobuf.message_factory import GetMessageClass
 from google.rpc import error_details_pb2, status_pb2
 from grpc_status import rpc_status
@@ -20,7 +20,9 @@ log = structlog.get_logger()
 
 Context = grpc.aio.ServicerContext
 Handler = Callable[[Any, Context], Awaitable[Any]]
+H = TypeVar("H", bound=Callable[..., Any])
 
+_UNPARSED: set[str] = set()
 _KINDS: dict[tuple[bool, bool], Any] = {
     (False, False): grpc.unary_unary_rpc_method_handler,
     (False, True): grpc.unary_stream_rpc_method_handler,
@@ -38,6 +40,12 @@ def add_service(server: grpc.aio.Server, service: ServiceDescriptor, handlers: o
         for method in service.methods
     }
     server.add_generic_rpc_handlers([grpc.method_handlers_generic_handler(service.full_name, methods)])
+
+
+def unparsed(handler: H) -> H:
+    """Marks a unary handler that takes its request as bytes. Any handler may answer with bytes."""
+    _UNPARSED.add(handler.__name__)
+    return handler
 
 
 def parse(kind: Any, data: bytes) -> Any:
@@ -71,9 +79,10 @@ def _guarded(method: MethodDescriptor, handler: Handler) -> Handler:
     async def guarded(request: Any, context: Context) -> bytes | None:
         try:
             if request_kind:
-                request = parse(request_kind, request or b"")
+                request = request or b""
+                request = request if method.name in _UNPARSED else parse(request_kind, request)
             response = await handler(request, context)
-            return None if response is None else response.SerializeToString()
+            return response.SerializeToString() if isinstance(response, Message) else response
         except (Refusal, InputError) as error:
             refusal = counted(error)
         except grpc.aio.InternalError:

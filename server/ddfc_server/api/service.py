@@ -17,16 +17,16 @@ from ddfc.pacing import Pacer
 from ddfc.storage.v1 import storage_pb2 as stored
 from ddfc.v1 import control_pb2 as pb
 from ddfc_engine import InputError
-from ddfc_server import metrics
+from ddfc_server import metrics, splice
 from ddfc_server.api.control import steer
-from ddfc_server.api.rpc import Context, parse
+from ddfc_server.api.rpc import Context, parse, unparsed
 from ddfc_server.errors import Reason, Refusal, shutting_down
 from ddfc_server.sessions.admission import MIB
 from ddfc_server.sessions.registry import Registry
 from ddfc_server.sessions.session import LiveSession
 from ddfc_server.sessions.state import SessionState
 from ddfc_server.storage.catalog import checked_id
-from ddfc_server.storage.envelope import MAGIC, Bundle, Checkpoint, seal, unseal
+from ddfc_server.storage.envelope import MAGIC, Checkpoint, seal_serialized, unseal_serialized
 from ddfc_server.threads import to_the_end
 
 _PIECE_BYTES = MIB // 2
@@ -41,16 +41,18 @@ class ControlService:
         self._pacer, self._streams = pacer, 0
         self._importing = asyncio.Lock()
 
-    async def CreateSession(self, request: pb.CreateSessionRequest, _: Context) -> pb.CreateSessionResponse:
+    @unparsed
+    async def CreateSession(self, data: bytes, _: Context) -> pb.CreateSessionResponse:
+        request, spec = _beside_its_spec(pb.CreateSessionRequest, data)
         timeout = request.neighbour_timeout if request.HasField("neighbour_timeout") else 1.0
-        creation = self._registry.create(request.spec, request.session_id, request.request_id, timeout)
+        creation = self._registry.create(spec, request.session_id, request.request_id, timeout)
         return pb.CreateSessionResponse(session=await to_the_end(creation))
 
-    async def GetSession(self, request: pb.GetSessionRequest, _: Context) -> pb.GetSessionResponse:
+    async def GetSession(self, request: pb.GetSessionRequest, _: Context) -> bytes:
         async with self._registry.use(request.name) as live:
             status = await live.read(SessionState.status)
             spec = await self._catalog.spec(live.record)
-        return pb.GetSessionResponse(session=live.record.session, spec=spec, status=status)
+        return _with_spec(pb.GetSessionResponse(session=live.record.session, status=status), spec)
 
     async def ListSessions(self, request: pb.ListSessionsRequest, _: Context) -> pb.ListSessionsResponse:
         if request.page_size < 0:
@@ -125,12 +127,12 @@ class ControlService:
                     first = first if received.tell() else piece
                     self._admission.check_session_bytes(received.tell() + len(piece.data))
                     received.write(piece.data)
-                archive, arrays = await asyncio.to_thread(_open_archive, received.getvalue())
+                archive, spec, arrays = await asyncio.to_thread(_open_archive, received.getvalue())
                 saved = Checkpoint(stored.Checkpoint(), arrays)
                 session_id = first.session_id or archive.session.name.removeprefix("sessions/")
                 timeout = archive.session.neighbour_timeout
                 session = await to_the_end(
-                    self._registry.create(archive.spec, session_id, first.request_id, timeout, saved)
+                    self._registry.create(spec, session_id, first.request_id, timeout, saved)
                 )
         return pb.ImportSessionResponse(session=session)
 
@@ -151,8 +153,10 @@ class ControlService:
 
     async def _archive(self, live: LiveSession) -> memoryview:
         saved = await live.read(lambda state: state.checkpoint(np.arange(state.spec.m)))
-        archive = stored.Archive(session=live.record.session, spec=await self._catalog.spec(live.record))
-        return await asyncio.to_thread(seal, Bundle(archive, saved.arrays))
+        archive = _with_spec(
+            stored.Archive(session=live.record.session), await self._catalog.spec(live.record)
+        )
+        return await asyncio.to_thread(seal_serialized, archive, saved.arrays)
 
     @contextmanager
     def _stream(self) -> Iterator[None]:
@@ -176,15 +180,27 @@ async def _next_message(context: Context) -> bytes | None:
     return None if data is grpc.aio.EOF else data
 
 
-def _open_archive(data: bytes) -> Bundle[stored.Archive]:
+def _beside_its_spec(kind: Any, data: bytes) -> tuple[Any, bytes]:
+    """A message, and its spec still serialized."""
+    spec, rest = splice.split(data, kind.SPEC_FIELD_NUMBER)
+    message = parse(kind, rest)
+    return message, spec + message.spec.SerializeToString()
+
+
+def _with_spec(message: Any, spec: bytes) -> bytes:
+    return message.SerializeToString() + splice.field(message.SPEC_FIELD_NUMBER, spec)
+
+
+def _open_archive(data: bytes) -> tuple[stored.Archive, bytes, dict[str, np.ndarray]]:
     if not data.startswith(MAGIC):
         raise InputError("archive", "expected a file made by exporting a session, but this is something else")
     try:
-        return unseal(stored.Archive, data, "the archive")
+        message, arrays = unseal_serialized(data, "the archive")
     except Refusal as refusal:
         if refusal.reason is Reason.NEWER_FORMAT:
             raise
         raise InputError("archive", "it is damaged or cut short; copy or export it again") from None
+    return *_beside_its_spec(stored.Archive, message), arrays
 
 
 def _estimates(state: SessionState) -> pb.GetEstimatesResponse:

@@ -9,7 +9,6 @@ import numpy as np
 import structlog
 from numpy.typing import ArrayLike
 
-from ddfc import codec
 from ddfc.storage.v1 import storage_pb2 as stored
 from ddfc.v1 import control_pb2 as pb
 from ddfc_engine.arrays import Ints
@@ -172,7 +171,7 @@ class ClusteredSession(LiveSession):
         """The session has gone from the store. Unless it was deleted, store it again."""
         if not await self._catalog.has_tombstone(self.record):
             self.life.check()
-            spec = await asyncio.to_thread(codec.encode_spec, self.state.spec)
+            spec = await self._resources.resolver.serialize(self.state.spec)
             if await self._catalog.put_back(self.record, spec):
                 return
         raise no_such_session(self.name)

@@ -15,8 +15,8 @@ from ddfc.v1 import control_pb2 as pb
 from ddfc_engine import InputError, Spec
 from ddfc_server.cluster.leases import Leases
 from ddfc_server.errors import Reason, Refusal
-from ddfc_server.sessions.admission import Footprint
 from ddfc_server.sessions.session import Resources
+from ddfc_server.sessions.specs import Resolved
 from ddfc_server.sessions.state import SessionState
 from ddfc_server.storage.catalog import checked_id
 from ddfc_server.storage.envelope import Checkpoint
@@ -31,18 +31,16 @@ _LONGEST_NEIGHBOUR_TIMEOUT = 3600.0
 class Creator:
     """Checks and stores sessions. `on_created` gets each new one, with its spec already built."""
 
-    def __init__(
-        self, resources: Resources, on_created: Callable[[stored.Record, tuple[Spec, Footprint]], None]
-    ) -> None:
+    def __init__(self, resources: Resources, on_created: Callable[[stored.Record, Resolved], None]) -> None:
         self._resources, self._on_created = resources, on_created
         self._catalog, self._admission = resources.catalog, resources.admission
         self._throttle = Throttler(self._admission.limits.max_creations_per_second)
         self._creating = self._storing = 0
 
     async def create(
-        self, message: pb.Spec, session_id: str, request_id: str, timeout: float, saved: Checkpoint | None
+        self, spec: bytes, session_id: str, request_id: str, timeout: float, saved: Checkpoint | None
     ) -> pb.Session:
-        """A session with this neighbour timeout, which goes on from `saved` if that is given."""
+        """A session of a serialized spec and this neighbour timeout, which goes on from `saved` if given."""
         if not 0 <= timeout <= _LONGEST_NEIGHBOUR_TIMEOUT:
             raise InputError(
                 "neighbour_timeout", f"expected 0 to {_LONGEST_NEIGHBOUR_TIMEOUT:g} seconds, got {timeout:g}"
@@ -50,14 +48,13 @@ class Creator:
         # A retry must find the first try's session, so the request decides the name.
         request_id = hashlib.sha256((request_id or uuid.uuid4().hex).encode()).hexdigest()
         session_id = checked_id("session_id", session_id or request_id[:16])
-        declared = self._admission.check_spec(message)
         async with self._turn():
             if (record := await self._catalog.find(session_id)) is None:
-                self._resources.memory.check(declared.memory)
-                spec, message = await self._resources.resolver.resolve(message)
-                session = _describe(spec, message, session_id, timeout)
+                self._resources.memory.check((await self._resources.resolver.measure(spec)).memory)
+                resolved = await self._resources.resolver.resolve(spec)
+                session = _describe(resolved, session_id, timeout)
                 record = stored.Record(session=session, uid=uuid.uuid4().hex, request_id=request_id)
-                if not await self._store(record, spec, message, saved):
+                if not await self._store(record, resolved, saved):
                     record = await self._catalog.record(session.name)
         if record.request_id != request_id:
             problem = f"there is already a session {session_id!r}; choose another ID, or delete that one"
@@ -84,11 +81,9 @@ class Creator:
         finally:
             self._creating -= 1
 
-    async def _store(
-        self, record: stored.Record, spec: Spec, message: pb.Spec, saved: Checkpoint | None
-    ) -> bool:
-        footprint = self._admission.check_spec(message)
-        self._resources.memory.check(footprint.memory)
+    async def _store(self, record: stored.Record, resolved: Resolved, saved: Checkpoint | None) -> bool:
+        spec = resolved.spec
+        self._resources.memory.check(resolved.footprint.memory)
         commands: dict[str, np.ndarray] = {}
         if saved is not None:
             saved, commands = await asyncio.to_thread(_vetted, spec, saved)
@@ -96,26 +91,26 @@ class Creator:
         try:
             count = len(await self._catalog.ids()) + self._storing
             self._admission.check("max_sessions", count, "the number of sessions")
-            if not await self._catalog.create(
-                record, message, Leases.unclaimed(spec.m, commands).encode(), saved
-            ):
+            leases = Leases.unclaimed(spec.m, commands).encode()
+            if not await self._catalog.create(record, resolved.serialized, leases, saved):
                 return False
         finally:
             self._storing -= 1
         log.info("session_created", session=record.session.name, m=spec.m, n=spec.n, p=spec.p, H=spec.H)
-        self._on_created(record, (spec, footprint))
+        self._on_created(record, resolved)
         return True
 
 
-def _describe(spec: Spec, resolved: pb.Spec, session_id: str, neighbour_timeout: float) -> pb.Session:
+def _describe(resolved: Resolved, session_id: str, neighbour_timeout: float) -> pb.Session:
+    spec = resolved.spec
     session = pb.Session(
         name=f"sessions/{session_id}",
         agents=spec.m,
         states=spec.n,
         inputs=spec.p,
         memory=spec.H,
-        learner=resolved.WhichOneof("learner") or "adaptive",
-        unknown_dynamics=resolved.HasField("unknown_dynamics"),
+        learner=resolved.learner,
+        unknown_dynamics=resolved.unknown_dynamics,
         neighbour_timeout=neighbour_timeout,
     )
     session.create_time.GetCurrentTime()

@@ -9,14 +9,13 @@ import structlog
 
 from ddfc.storage.v1 import storage_pb2 as stored
 from ddfc.v1 import control_pb2 as pb
-from ddfc_engine import Spec
 from ddfc_server.cluster.handover import Handover
 from ddfc_server.errors import Reason, Refusal, no_such_session, shutting_down
-from ddfc_server.sessions.admission import Footprint
 from ddfc_server.sessions.clustered import Cluster, ClusteredSession
 from ddfc_server.sessions.creation import Creator
 from ddfc_server.sessions.lifecycle import Stage
 from ddfc_server.sessions.session import LiveSession, Resources
+from ddfc_server.sessions.specs import Resolved
 from ddfc_server.storage.envelope import Checkpoint
 
 log = structlog.get_logger()
@@ -35,7 +34,7 @@ class Registry:
 
     async def create(
         self,
-        message: pb.Spec,
+        spec: bytes,
         session_id: str,
         request_id: str,
         neighbour_timeout: float,
@@ -43,7 +42,7 @@ class Registry:
     ) -> pb.Session:
         if self.draining:
             raise shutting_down()
-        return await self._creator.create(message, session_id, request_id, neighbour_timeout, saved)
+        return await self._creator.create(spec, session_id, request_id, neighbour_timeout, saved)
 
     async def delete(self, name: str) -> None:
         try:
@@ -105,11 +104,11 @@ class Registry:
         if session := self._live.get(record.uid):
             await session.unload(Stage.DELETED, no_such_session(session.name))
 
-    def _on_created(self, record: stored.Record, built: tuple[Spec, Footprint]) -> None:
+    def _on_created(self, record: stored.Record, built: Resolved) -> None:
         if not self.draining and record.uid not in self._live:
             self._load(record, built)
 
-    def _load(self, record: stored.Record, built: tuple[Spec, Footprint] | None) -> LiveSession:
+    def _load(self, record: stored.Record, built: Resolved | None) -> LiveSession:
         session = self._live[record.uid] = self._new_session(record)
 
         async def run() -> None:

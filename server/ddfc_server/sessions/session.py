@@ -14,12 +14,11 @@ from numpy.typing import ArrayLike
 
 from ddfc.storage.v1 import storage_pb2 as stored
 from ddfc.v1 import control_pb2 as pb
-from ddfc_engine import Spec
 from ddfc_engine.arrays import Ints
 from ddfc_server import metrics
 from ddfc_server.cluster.leases import Leases
 from ddfc_server.errors import Reason, Refusal, bug, fenced, moved
-from ddfc_server.sessions.admission import Admission, Footprint
+from ddfc_server.sessions.admission import Admission
 from ddfc_server.sessions.checkpoints import Checkpointer
 from ddfc_server.sessions.commands import COMMANDS
 from ddfc_server.sessions.lifecycle import Lifecycle, Stage
@@ -27,7 +26,7 @@ from ddfc_server.sessions.lock import StateLock
 from ddfc_server.sessions.memory import MemoryBudget
 from ddfc_server.sessions.recovery import recover
 from ddfc_server.sessions.rounds import ClusterHooks, Rounds, Stream
-from ddfc_server.sessions.specs import SpecResolver
+from ddfc_server.sessions.specs import Resolved, SpecResolver
 from ddfc_server.sessions.state import SessionState
 from ddfc_server.storage.catalog import ORIGIN, Catalog
 
@@ -45,7 +44,7 @@ class Resources:
     admission: Admission
     memory: MemoryBudget
     checkpoint_interval: float
-    resolver: SpecResolver = field(default_factory=SpecResolver)
+    resolver: SpecResolver
     streams: set[Stream] = field(default_factory=set)
 
 
@@ -81,7 +80,7 @@ class LiveSession:
 
     # Its life
 
-    async def run(self, built: tuple[Spec, Footprint] | None) -> None:
+    async def run(self, built: Resolved | None) -> None:
         """Load, serve until stopped, and close. `built` saves building the spec again."""
         try:
             await self._load(built)
@@ -118,15 +117,15 @@ class LiveSession:
         self.stop(stage, reason)
         await self.wait_until_closed()
 
-    async def _load(self, built: tuple[Spec, Footprint] | None) -> None:
+    async def _load(self, built: Resolved | None) -> None:
         resources, catalog, record = self._resources, self._catalog, self.record
         reserve = partial(resources.memory.reserve, self)
         if built:
-            spec, footprint = built
+            spec, footprint = built.spec, built.footprint
             await reserve(footprint.memory)
         else:
             message = await catalog.spec(record)
-            footprint = resources.admission.check_spec(message)
+            footprint = await resources.resolver.measure(message)
             await reserve(footprint.memory)
             spec = await resources.resolver.build(message)
         self._leases = await self._stored_leases()

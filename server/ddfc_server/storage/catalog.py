@@ -15,11 +15,10 @@ from typing import TypeVar
 from google.protobuf.message import Message
 
 from ddfc.storage.v1 import storage_pb2 as stored
-from ddfc.v1 import control_pb2 as pb
 from ddfc_engine import InputError
 from ddfc_server.errors import Reason, Refusal, damaged, no_such_session
 from ddfc_server.storage import ABSENT, Store
-from ddfc_server.storage.envelope import Bundle, Checkpoint, seal, unseal
+from ddfc_server.storage.envelope import Bundle, Checkpoint, seal, seal_serialized, unseal, unseal_serialized
 
 M = TypeVar("M", bound=Message)
 
@@ -83,7 +82,7 @@ class Catalog:
         return record
 
     async def create(
-        self, record: stored.Record, spec: pb.Spec, leases: Bundle[stored.Leases], saved: Checkpoint | None
+        self, record: stored.Record, spec: bytes, leases: Bundle[stored.Leases], saved: Checkpoint | None
     ) -> bool:
         """False if the name is taken."""
         await self._put_spec(record, spec)
@@ -95,7 +94,7 @@ class Catalog:
         await self.delete_parts(record)
         return False
 
-    async def put_back(self, record: stored.Record, spec: pb.Spec) -> bool:
+    async def put_back(self, record: stored.Record, spec: bytes) -> bool:
         """Store again a session that the store has lost. False if a later one has its name."""
         key = _key_of(record.session.name)
         while True:
@@ -138,10 +137,11 @@ class Catalog:
             await self.store.delete(key)
         await self.store.delete_journal(record.uid)
 
-    async def spec(self, record: stored.Record) -> pb.Spec:
+    async def spec(self, record: stored.Record) -> bytes:
+        """A serialized ddfc.v1.Spec."""
         what = f"the spec of {record.session.name}"
-        if found := await self._get(pb.Spec, f"specs.{record.uid}", what):
-            return found[0].message
+        if entry := await self.store.get(f"specs.{record.uid}"):
+            return (await asyncio.to_thread(unseal_serialized, entry.value, what))[0]
         raise await self.missing(record, what)
 
     async def missing(self, record: stored.Record, what: str) -> Refusal:
@@ -171,8 +171,8 @@ class Catalog:
     async def delete_checkpoint(self, record: stored.Record, replica: str, revision: int | None) -> None:
         await self.store.delete(f"checkpoints.{record.uid}.{replica}", revision)
 
-    async def _put_spec(self, record: stored.Record, spec: pb.Spec) -> None:
-        await self.store.put(f"specs.{record.uid}", await asyncio.to_thread(seal, Bundle(spec)))
+    async def _put_spec(self, record: stored.Record, spec: bytes) -> None:
+        await self.store.put(f"specs.{record.uid}", await asyncio.to_thread(seal_serialized, spec, {}))
 
     async def _tombstones(self) -> tuple[list[str], int]:
         found = await self._get(stored.Tombstones, "deleted", "the list of deleted sessions")

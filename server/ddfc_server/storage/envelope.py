@@ -14,12 +14,14 @@ import numpy as np
 from google.protobuf.message import DecodeError, Message
 
 from ddfc.storage.v1 import storage_pb2 as stored
+from ddfc_server import splice
 from ddfc_server.errors import damaged, newer_format
 
 FORMAT = 2
 MAGIC = b"ddfc"
 _HEADER = struct.Struct("<4sHI")  # MAGIC, FORMAT, the CRC-32 of all that follows
 _LENGTH = struct.Struct("<I")  # of the Envelope
+_MESSAGE = stored.Envelope.MESSAGE_FIELD_NUMBER
 _DTYPES = frozenset(np.dtype(code).newbyteorder("<").str for code in "?bBhHiIqQfd")
 
 M = TypeVar("M", bound=Message)
@@ -34,16 +36,20 @@ Checkpoint = Bundle[stored.Checkpoint]
 
 
 def seal(bundle: Bundle) -> memoryview:
-    envelope, arrays = stored.Envelope(message=bundle.message.SerializeToString()), []
-    for name, array in bundle.arrays.items():
+    return seal_serialized(bundle.message.SerializeToString(), bundle.arrays)
+
+
+def seal_serialized(message: bytes, arrays: Mapping[str, np.ndarray]) -> memoryview:
+    labels, packed = stored.Envelope(), []
+    for name, array in arrays.items():
         dtype = array.dtype.newbyteorder("<")
-        envelope.arrays.add(name=name, dtype=dtype.str, shape=array.shape)
-        arrays.append(np.ascontiguousarray(array, dtype))
-    return enclose(envelope, arrays)
+        labels.arrays.add(name=name, dtype=dtype.str, shape=array.shape)
+        packed.append(np.ascontiguousarray(array, dtype))
+    return enclose(splice.field(_MESSAGE, message) + labels.SerializeToString(), packed)
 
 
-def enclose(envelope: stored.Envelope, arrays: Iterable[np.ndarray]) -> memoryview:
-    front = envelope.SerializeToString()
+def enclose(front: bytes, arrays: Iterable[np.ndarray]) -> memoryview:
+    """`front` is a serialized Envelope."""
     head = np.frombuffer(bytes(_HEADER.size) + _LENGTH.pack(len(front)) + front, np.uint8)
     data = np.concatenate([head, *(array.reshape(-1).view(np.uint8) for array in arrays)]).data
     _HEADER.pack_into(data, 0, MAGIC, FORMAT, zlib.crc32(data[_HEADER.size :]))
@@ -60,6 +66,14 @@ def is_intact(data: bytes) -> bool:
 
 
 def unseal(kind: type[M], data: bytes, what: str) -> Bundle[M]:
+    message, arrays = unseal_serialized(data, what)
+    try:
+        return Bundle(kind.FromString(message), arrays)
+    except DecodeError:
+        raise damaged(what) from None
+
+
+def unseal_serialized(data: bytes, what: str) -> tuple[bytes, dict[str, np.ndarray]]:
     """The arrays are read-only views. Imported archives come this way too, so nothing is trusted."""
     start = _HEADER.size + _LENGTH.size
     if len(data) < start or not data.startswith(MAGIC):
@@ -70,7 +84,8 @@ def unseal(kind: type[M], data: bytes, what: str) -> Bundle[M]:
         raise damaged(what)
     end, arrays = start + _LENGTH.unpack_from(data, _HEADER.size)[0], {}
     try:
-        envelope = stored.Envelope.FromString(data[start:end])
+        message, rest = splice.split(data[start:end], _MESSAGE)
+        envelope = stored.Envelope.FromString(rest)
         for label in envelope.arrays:
             if label.dtype not in _DTYPES:
                 raise damaged(what)
@@ -79,6 +94,6 @@ def unseal(kind: type[M], data: bytes, what: str) -> Bundle[M]:
                 shape
             )
             end += array.nbytes
-        return Bundle(kind.FromString(envelope.message), arrays)
+        return envelope.message or message, arrays
     except (DecodeError, ValueError, OverflowError):
         raise damaged(what) from None
