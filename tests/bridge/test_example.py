@@ -102,3 +102,12 @@ async def test_the_trim_helps_the_pid_and_outlives_the_server_and_the_plc(server
     assert "wrote the safe values" in log.read_text() and "Traceback" not in log.read_text()
     async with connect(server.address) as client:
         assert (await client.session("oven").export_policy()).M.any()
+
+
+def test_attaching_loads_no_numerical_library_that_the_sdk_does_not():
+    code = (
+        "import sys, ddfc_client; before = set(sys.modules); "
+        "import ddfc_client.bridge.session, ddfc_client.bridge.steering; print(*set(sys.modules) - before)"
+    )
+    loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
+    assert not {name.split(".")[0] for name in loaded} & {"scipy", "numba", "matplotlib", "h5py"}

@@ -2,4 +2,4 @@
 
 
 class SimulatorError(RuntimeError):
-    """The plant, be it a simulator or a PLC, is not there, failed, or ended the run."""
+    """The simulator is not installed, failed, or ended the run."""

@@ -10,7 +10,6 @@ import numpy as np
 from asyncua import Client, ua
 from asyncua.ua.uaerrors import BadUserAccessDenied
 
-from ddfc_client.adapters.errors import SimulatorError
 from ddfc_client.bridge.nodes import BadSample, Node, nodes_of, parse_id
 from ddfc_client.bridge.security import Credentials
 from ddfc_client.bridge.settings import Settings
@@ -22,7 +21,7 @@ _DESCRIPTION = ua.AttributeIds.Value, ua.AttributeIds.ValueRank, ua.AttributeIds
 _LONGEST_GOODBYE = 0.5
 
 
-class PlcError(SimulatorError):
+class PlcError(RuntimeError):
     """The PLC cannot be reached, refuses, or lacks a node."""
 
 

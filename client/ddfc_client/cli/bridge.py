@@ -56,7 +56,7 @@ def bridge(file: Path, check: bool, remote: Remote) -> None:
         with suppress(*([] if check else [KeyboardInterrupt])):
             remote.ask(work)
     if failures:
-        raise failures[0]
+        raise click.ClickException(printable(str(failures[0])))
 
 
 async def _steer(client: Client, settings: "Settings", plc: "Plc") -> None:
