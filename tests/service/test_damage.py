@@ -3,6 +3,8 @@
 import random
 import shutil
 import sqlite3
+import subprocess
+import sys
 from collections import Counter
 from contextlib import closing
 from pathlib import Path
@@ -145,6 +147,28 @@ async def test_a_lost_journal_is_reported_and_its_session_goes_on_from_the_check
 def test_a_failed_write_names_its_cause(tmp_path, setting, cause, not_the_cause):
     with closing(sqlite3.connect(tmp_path / "db")) as db:
         db.execute(f"PRAGMA {setting}")
-        with pytest.raises(Refusal, match=cause) as caught, explained(Path("db")):
+        with pytest.raises(Refusal, match=cause) as caught, explained(tmp_path / "db"):
             db.execute("CREATE TABLE t (x)")
-    assert not_the_cause not in str(caught.value)
+    assert not_the_cause not in str(caught.value).replace(str(tmp_path), "")
+
+
+OPEN_READ_ONLY = """
+import os, pathlib, sys, tempfile
+from ddfc_server.storage.sqlite import SqliteStore
+
+data = sys.stdin.buffer.read()
+if os.getuid() == 0:
+    os.setuid(65534)  # root may write to anything
+with tempfile.TemporaryDirectory(dir="/tmp") as folder:
+    (path := pathlib.Path(folder, "sessions.db")).write_bytes(data)
+    path.chmod(0o444)
+    SqliteStore(path.parent)
+"""
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="uses POSIX permissions")
+def test_a_read_only_database_is_not_taken_for_a_full_disk():
+    database = (STORED / "sessions.db").read_bytes()
+    run = subprocess.run([sys.executable, "-c", OPEN_READ_ONLY], input=database, capture_output=True)
+    said = (run.stdout + run.stderr).decode().splitlines()[-1]
+    assert "sessions.db. It is read-only" in said and "full" not in said

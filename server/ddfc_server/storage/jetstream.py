@@ -153,7 +153,7 @@ class JetStreamStore:
             except js_errors.BucketNotFoundError:
                 # Direct reads could come from a copy that lags, and leases must be read as they are.
                 self._values = await js.create_key_value(bucket=name, replicas=copies, direct=False)
-                log.warning("bucket_made", bucket=name, copies=copies)
+                log.info("bucket_made", bucket=name, copies=copies)
             try:
                 self._objects = await js.object_store(name)
             except js_errors.BucketNotFoundError:

@@ -95,11 +95,14 @@ class SqliteStore:
                 self._rebuild(db)
                 return self._open()
             db.executescript(_SETTINGS)
-            # Also the first write, so a file that is read-only is found out now.
-            db.execute(f"PRAGMA user_version = {FORMAT}")
         except BaseException:
             db.close()
             raise
+        try:
+            db.execute(f"PRAGMA user_version = {FORMAT}")
+        except sqlite3.OperationalError as error:
+            # Sessions can still be read, exported, or deleted to make room.
+            log.error("store_not_writable", problem=str(sqlite_files.explain(error, self._path)))
         return db
 
     def _rebuild(self, db: sqlite3.Connection) -> None:

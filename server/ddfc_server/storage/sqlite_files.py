@@ -61,6 +61,10 @@ def is_damage(error: Exception) -> bool:
 def explain(error: Exception, path: Path) -> Refusal:
     if is_damage(error):
         return damaged(str(path))
+    # SQLite can call this a plain I/O error.
+    for file in (path, Path(f"{path}-wal"), path.parent):
+        if file.exists() and not os.access(file, os.W_OK):
+            return Refusal(Reason.STORAGE_FAILED, f"cannot write {file}. {_READ_ONLY}")
     if isinstance(error, OSError):
         cause, code = error.strerror, errno.errorcode.get(error.errno or 0, "")
     else:

@@ -21,7 +21,7 @@ from ddfc.storage.v1 import storage_pb2 as stored
 from ddfc_server import metrics
 from ddfc_server.errors import Refusal, damaged
 from ddfc_server.storage import Store
-from ddfc_server.storage.envelope import FORMAT, Bundle, seal, unseal
+from ddfc_server.storage.envelope import FORMAT, Bundle, is_intact, seal, unseal
 from ddfc_server.storage.sqlite_files import (
     APPLICATION_ID,
     check_format,
@@ -79,7 +79,8 @@ class SqliteJournal:
         return self._entries >= _MOST_ENTRIES or self._bytes >= _MOST_BYTES
 
     async def read_manifest(self) -> None:
-        if entry := await self._store.get(self._key):
+        """Without a whole one, every file that is there is replayed."""
+        if (entry := await self._store.get(self._key)) and is_intact(entry.value):
             files = unseal(stored.JournalFiles, entry.value, f"the list of the files in {self._folder}")
             self._manifest = list(files.message.numbers)
 
