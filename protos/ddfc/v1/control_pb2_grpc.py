@@ -130,7 +130,8 @@ class ControlServiceServicer:
         raise NotImplementedError('Method not implemented!')
 
     def WatchSession(self, request, context):
-        """Sends a session's status at intervals. A slow reader gets fewer of them and delays no round.
+        """Sends a session's status at intervals. A slow reader delays no round, but they queue up on its side:
+        a new call starts from the present.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
