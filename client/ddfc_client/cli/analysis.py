@@ -34,6 +34,9 @@ class Analysis:
     gamma: float | None
     advice: list[str]
     problem: str | None  # why there is no K
+    C: np.ndarray | None
+    D: np.ndarray | None
+    delay: float
     version: int = 1
 
 
@@ -70,6 +73,9 @@ def analyze(model: Model) -> Analysis:
         gamma=gamma,
         advice=advice,
         problem=problem,
+        C=model.C,
+        D=model.D,
+        delay=model.delay,
     )
 
 

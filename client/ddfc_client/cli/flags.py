@@ -5,6 +5,7 @@ from typing import Any
 
 import click
 
+from ddfc_client.files import Progress
 from ddfc_client.files.matrix import SUFFIXES
 from ddfc_client.files.structured import load_toml
 from ddfc_client.files.text import suggestion
@@ -24,22 +25,24 @@ _KEYS = {
 }
 
 
-def load_scenario(paths: tuple[Path, ...], flags: dict[str, Any]) -> Scenario:
+def load_scenario(
+    paths: tuple[Path, ...], flags: dict[str, Any], progress: Progress | None = None
+) -> Scenario:
     first = paths[0]
     if len(paths) == 1 and first.suffix.lower() == ".toml":
         document = load_toml(first)
         if not _is_model(document):
-            return build_scenario(_with_flags(document, flags), first)
+            return build_scenario(_with_flags(document, flags), first, progress=progress)
     if len(paths) == 1 and first.suffix.lower() == ".fmu":
         document = {"fmu": {"file": str(first.absolute())}}
     else:
         document = {"model": {"file": [str(path.absolute()) for path in paths]}}
-    return build_scenario(_with_flags(document, flags), first, written=False)
+    return build_scenario(_with_flags(document, flags), first, written=False, progress=progress)
 
 
 def _is_model(document: dict[str, Any]) -> bool:
     """A model may be TOML too. It has its matrices at the top."""
-    return bool({"a", "ad", "ac"} & {key.lower() for key in document})
+    return bool({"a", "ad", "ac", "num", "numerator"} & {key.lower() for key in document})
 
 
 def _with_flags(document: dict[str, Any], flags: dict[str, Any]) -> dict[str, Any]:
@@ -69,7 +72,21 @@ def _with_flags(document: dict[str, Any], flags: dict[str, Any]) -> dict[str, An
         if "disturbance" in document and "disturbance" not in flags:
             raise click.UsageError("the scenario has its own disturbances; --disturbance replaces them")
         document["disturbance"] = _disturbance(flags)
+    if flags.get("resample"):
+        _resample_records(document.get("disturbance"))
     return document
+
+
+def _resample_records(terms: Any) -> None:
+    records = [
+        term
+        for term in (terms if isinstance(terms, list) else [terms])
+        if isinstance(term, dict) and "file" in term
+    ]
+    if not records:
+        raise click.UsageError("--resample goes with a record: --disturbance FILE")
+    for term in records:
+        term["resample"] = True
 
 
 def _table(document: dict[str, Any], name: str) -> dict[str, Any]:
@@ -92,6 +109,6 @@ def _disturbance(flags: dict[str, Any]) -> dict[str, Any]:
         return term | {"kind": word}
     if not Path(word).suffix and not Path(word).exists():
         kinds = ", ".join(_KINDS)
-        problem = f"expected a CSV file or one of {kinds}, found {word!r}{suggestion(word, _KINDS)}"
+        problem = f"expected a log file or one of {kinds}, found {word!r}{suggestion(word, _KINDS)}"
         raise click.BadParameter(problem, param_hint="--disturbance")
     return term | {"kind": "record", "file": str(Path(word).absolute()), "repeat": "rounds" in flags}

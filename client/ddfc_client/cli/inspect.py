@@ -31,6 +31,7 @@ def inspect(
     Examples:
       ddfc inspect plant.json
       ddfc inspect plant.mat --continuous --dt 0.01
+      ddfc inspect design.m --dt 0.01 --name plant=G
       ddfc inspect A.csv B.csv --discrete --json
       ddfc inspect workspace.mat --discrete --name A=Phi --name B=Gamma
     """
@@ -53,6 +54,8 @@ def _show(path: Path, analysis: "Analysis") -> None:
     )
     say(str(path), "bold")
     say(f"states n = {analysis.n}, inputs p = {analysis.p}, disturbance channels {analysis.E.shape[1]}")
+    if analysis.C is not None:
+        say(f"outputs {len(analysis.C)}")
     say(time)
     say(f"stabilizable: {'yes' if analysis.stabilizable else 'no'}")
     _show_poles("Poles of A", analysis.poles, analysis.dt)

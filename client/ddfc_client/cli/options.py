@@ -40,7 +40,8 @@ model_options = together(
         multiple=True,
         metavar="A=NAME",
         callback=_names,
-        help="The file's name for A, B, E, Q, R or K; nothing after = leaves it out.",
+        help="The file's name for A, B, C, D, E, Q, R, K, plant, controller or delay; "
+        "nothing after = leaves it out.",
     ),
 )
 

@@ -9,7 +9,7 @@ import click
 
 import ddfc_client
 from ddfc_client.cli.options import Remote, json_option, model_options, run_async, server_options, together
-from ddfc_client.cli.terminal import console, print_json, progress, say, stage, table
+from ddfc_client.cli.terminal import console, print_json, progress, reading_bar, say, stage, table
 from ddfc_client.scenario import DEMO
 
 if TYPE_CHECKING:
@@ -36,13 +36,14 @@ _scenario_options = together(
     click.option(
         "--disturbance",
         metavar="KIND|FILE",
-        help="sine, noise, step, random_walk, adversary, or a CSV record. Default: a noisy sine.",
+        help="sine, noise, step, random_walk, adversary, or a log. Default: a noisy sine.",
     ),
     click.option(
         "--amplitude", metavar="SIZE", help="The disturbance's size, or a record's factor. Default: 1."
     ),
     click.option("--period", type=float, metavar="ROUNDS", help="The sine's period. Default: 30."),
     click.option("--columns", help="The record's columns, by name or from 1.", **_NAMES),
+    click.option("--resample", is_flag=True, default=None, help="Bring the record to the model's period."),
     click.option("--gain", metavar="MATRIX", help="K for u = -Kx, as '[1 2]' or a CSV file. Default: LQR."),
     click.option("-Q", "Q", metavar="MATRIX", help="The states' weight: a number, a diagonal or a matrix."),
     click.option("-R", "R", metavar="MATRIX", help="The inputs' weight."),
@@ -106,7 +107,8 @@ def run(
 
     if session_id is not None and not remote:
         raise click.UsageError("--session needs --target: a temporary server keeps nothing")
-    built = load_scenario(scenario, flags)
+    with reading_bar() as show_reading:
+        built = load_scenario(scenario, flags, show_reading)
     with reserved_folder(out, built.name, force) as folder:
         _show(*_simulate(built, folder, not no_hindsight, remote, session_id), as_json)
 

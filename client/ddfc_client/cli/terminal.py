@@ -5,7 +5,8 @@ import json
 import math
 import re
 import sys
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
     from rich.progress import Progress, TaskID
     from rich.table import Table
 
+_LONG_LOG_BYTES = 5_000_000
 _CONTROL = re.compile("[\x00-\x09\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff]")
 
 
@@ -82,6 +84,22 @@ def stage(bar: "Progress", description: str, total: int | None = None) -> "TaskI
     if bar.disable:
         click.echo(f"{description}...", err=True)
     return bar.add_task(description, total=total)
+
+
+@contextmanager
+def reading_bar() -> Iterator[Callable[[int, int], None]]:
+    """A `progress` for `read_record`. It shows only for a log that is long enough to wait for."""
+    with progress() as bar:
+
+        def show(done: int, size: int) -> None:
+            if size > _LONG_LOG_BYTES:
+                bar.update(
+                    bar.task_ids[0] if bar.task_ids else stage(bar, "Reading the log"),
+                    completed=done,
+                    total=size,
+                )
+
+        yield show
 
 
 def print_json(value: Any) -> None:

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ddfc_client.files.text import read_bytes
 from ddfc_client.files.variables import MATLAB_OBJECT, Unreadable, Value, Variables, as_value
 from ddfc_engine import InputError
 
@@ -15,6 +16,8 @@ from ddfc_engine import InputError
 _MAX_ENTRIES = 25_000_000
 _TOO_LARGE = Unreadable(f"has more than {_MAX_ENTRIES:,} entries; reduce the model first")
 _MAX_DEPTH = 4
+_MOST_STRUCTURES = 64
+_HDF5 = b"\x89HDF\r\n\x1a\n"
 
 
 @contextmanager
@@ -25,7 +28,37 @@ def _damage_reported(path: Path, kind: str) -> Iterator[None]:
         raise InputError(str(path), f"is damaged, or is not {kind} ({error}); save it again") from None
 
 
-def read_npz(path: Path) -> Variables:
+def read_arrays(path: Path) -> Variables | None:
+    """The variables of a MAT or NPZ file, or None if it is neither."""
+    head, suffix = read_bytes(path, 520), path.suffix.lower()
+    if head[512:] == _HDF5 or (head.startswith(_HDF5) and suffix == ".mat"):
+        return _read_mat73(path)
+    if head.startswith(b"MATLAB 5") or (suffix == ".mat" and 0 in head):
+        return _read_mat(path)
+    if suffix == ".mlx":
+        raise InputError(str(path), "is a live script; save it from MATLAB as a plain .m file")
+    if head.startswith(b"PK\x03\x04") and suffix not in (".xlsx", ".ods", ".csv", ".tsv", ".txt", ".dat"):
+        return _read_npz(path)
+    return None
+
+
+def read_samples(path: Path) -> Variables | None:
+    """The same for a log, which may also be the one array of an NPY file."""
+    if not read_bytes(path, 6).startswith(b"\x93NUMPY"):
+        return read_arrays(path)
+    with _damage_reported(path, "an NPY file of numbers"):
+        return dict(_fields(path.stem, np.load(path)))
+
+
+def _fields(name: str, array: np.ndarray) -> Iterator[tuple[str, Value]]:
+    """A structured array, such as a data frame's records, has a variable in each field."""
+    if array.dtype.names:
+        yield from ((field, as_value(array[field])) for field in array.dtype.names)
+    else:
+        yield name, _flag(array) if array.dtype == bool and array.ndim == 0 else as_value(array)
+
+
+def _read_npz(path: Path) -> Variables:
     variables: Variables = {}
     with _damage_reported(path, "an NPZ file"), path.open("rb") as file, np.load(file) as archive:
         for name in archive:
@@ -36,7 +69,7 @@ def read_npz(path: Path) -> Variables:
                 continue
             if not isinstance(value, np.ndarray):
                 raise ValueError("it is a spreadsheet or another archive")
-            variables[name] = _flag(value) if value.dtype == bool and value.ndim == 0 else as_value(value)
+            variables.update(_fields(name, value))
     return variables
 
 
@@ -44,7 +77,7 @@ def _flag(value: np.ndarray) -> str:
     return str(bool(value)).lower()
 
 
-def read_mat(path: Path) -> Variables:
+def _read_mat(path: Path) -> Variables:
     from scipy.io import loadmat
 
     with _damage_reported(path, "a MAT file"), warnings.catch_warnings(action="ignore"):
@@ -67,11 +100,15 @@ def _walk_mat(name: str, item: Any) -> Iterator[tuple[str, Value]]:
     elif item.dtype.names and item.size == 1:
         for field in item.dtype.names:
             yield from _walk_mat(f"{name}.{field}", item[field].item())
+    elif item.dtype.names and item.size <= _MOST_STRUCTURES:  # such as the signals of a Simulink scope
+        for i, element in enumerate(item.ravel("F")):
+            for field in item.dtype.names:
+                yield from _walk_mat(f"{name}({i + 1}).{field}", element[field])
     else:
         yield name, MATLAB_OBJECT if item.dtype.kind in "OV" else as_value(item)
 
 
-def read_mat73(path: Path) -> Variables:
+def _read_mat73(path: Path) -> Variables:
     import h5py
 
     with _damage_reported(path, "a MAT v7.3 file"), h5py.File(path, "r") as file:

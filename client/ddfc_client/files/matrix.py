@@ -5,7 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
-from ddfc_client.files.table import Table, read_tables
+from ddfc_client.files.tables import Layout, read_columns, read_layouts
+from ddfc_client.files.tables.dialect import decimal_mark
 from ddfc_engine import InputError
 
 SUFFIXES = (".csv", ".tsv", ".txt", ".dat")
@@ -15,7 +16,7 @@ _NAME = re.compile(r"(|.*[-_. ])(A[cd]?|B[cduw12]?|E[cd]?|[QRK]|dt|Ts)(|[-_. ].*
 def read_matrix(path: str | Path) -> np.ndarray:
     """The matrix in a CSV file, with or without labels for its rows and columns."""
     path = Path(path)
-    return _matrix(_choose(read_tables(path), None), None)
+    return _matrix(_choose(read_layouts(path), None), None)
 
 
 def read_matrix_files(paths: list[Path]) -> dict[str, np.ndarray]:
@@ -24,7 +25,7 @@ def read_matrix_files(paths: list[Path]) -> dict[str, np.ndarray]:
     A folder stands for the files in it, and one file for those beside it that are named like it.
     """
     files = _gather(paths)
-    readings = {name: read_tables(path) for name, path in files.items()}
+    readings = {name: read_layouts(path) for name, path in files.items()}
     # A is square, so it has one reading. That shows how the other files were written.
     model = next((_choose(tables, None) for name, tables in readings.items() if name[0] in "Aa"), None)
     return {name: _matrix(_choose(tables, model), model) for name, tables in readings.items()}
@@ -63,7 +64,7 @@ def _gather(paths: list[Path]) -> dict[str, Path]:
     return files
 
 
-def _choose(tables: list[Table], model: Table | None) -> Table:
+def _choose(tables: list[Layout], model: Layout | None) -> Layout:
     if len(tables) > 1 and model and model.width > 1:
         tables = [table for table in tables if (table.separator == ",") == (model.separator == ",")] or tables
     if len(tables) > 1:
@@ -77,12 +78,18 @@ def _choose(tables: list[Table], model: Table | None) -> Table:
     return tables[0]
 
 
-def _matrix(table: Table, model: Table | None) -> np.ndarray:
+def _matrix(table: Layout, model: Layout | None) -> np.ndarray:
     columns = table.numeric_columns()
     if not columns:
         raise InputError(str(table.path), "has no column of numbers")
     # Only the first column may hold labels: text anywhere else is a damaged entry.
     columns = list(range(min(columns[0], 1), max(len(row.cells) for row in table.rows)))
-    marked = model and any(re.search("[.,]", cell) for row in model.rows for cell in row.cells[-1:])
-    hint = model.decimal(model.numeric_columns()) if model and marked else None
-    return table.values(columns, table.decimal(columns, hint))
+    hint = None
+    if model:
+        cells = [(row.line, cell) for row in model.rows for cell in row.cells]
+        marked = any(re.search("[.,]", cell) for _, cell in cells)
+        hint = decimal_mark(model.path, cells, model.separator, None) if marked else None
+    found, _ = read_columns(table, columns, hint=hint)
+    if problems := [problem for each in found.values() for problem in (each.bad, each.blank) if problem]:
+        raise problems[0]
+    return np.column_stack([each.values for each in found.values()])

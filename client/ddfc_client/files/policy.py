@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ddfc_client.files.formats import read_variables
+from ddfc_client.files.formats import read_workspaces
 from ddfc_client.files.variables import describe
 from ddfc_engine import InputError, Policy
 
@@ -19,7 +19,7 @@ def write_policy(path: Path, policy: Policy, K: np.ndarray) -> None:
 
 
 def read_policy(path: Path) -> Policy:
-    variables = read_variables([path])
+    variables, _ = read_workspaces([Path(path)])[0][-1]
     arrays = {name: value for name, value in variables.items() if isinstance(value, np.ndarray)}
     if np.any(arrays.get("version", _VERSION) != _VERSION):
         raise InputError(str(path), "was written by a later release of ddfc; upgrade to read it")

@@ -96,6 +96,8 @@ def flatten(document: dict[str, Any], prefix: str = "") -> Variables:
 def _value(value: Any) -> Value:
     if isinstance(value, bool):
         return str(value).lower()
+    if isinstance(value, str) and value.isalpha():
+        return value
     try:
         return to_array(value)
     except ValueError as error:

@@ -19,8 +19,12 @@ _MARKS = (
 _NOT_TEXT = {
     b"PK\x03\x04": "is a spreadsheet or an archive, not text; save the sheet as CSV",
     b"\xd0\xcf\x11\xe0": "is an Office document, not text; save the sheet as CSV",
+    b"TDSm": "is a TDMS file; export it from LabVIEW as LVM or CSV",
+    b"#ROSBAG": "is a ROS bag; export a topic with rostopic echo -b BAG -p TOPIC, or with PlotJuggler",
+    b"\x89MCAP": "is an MCAP bag; export its topics as CSV, as PlotJuggler does",
     b"\x1f\x8b": "is compressed; unpack it first",
 }
+_HEAD_BYTES = 1 << 18
 _INVISIBLE = re.compile("[\ufeff\u200b\u200e\u200f\u2060]")
 _DASHES = str.maketrans(dict.fromkeys("\u2212\u2013\u2010\u2011", "-"))
 
@@ -51,24 +55,39 @@ def read_bytes(path: Path, limit: int = -1) -> bytes:
 
 def read_text(path: Path, encoding: str | None = None) -> str:
     """The file's text with plain newlines, whatever its encoding."""
-    data = read_bytes(path)
+    text, _ = _decode(path, read_bytes(path), encoding, is_whole=True)
+    return cleaned(re.sub(r"\r*\n|\r", "\n", text))
+
+
+def encoding_of(path: Path, encoding: str | None = None) -> str:
+    """The encoding of a file that may be too long to hold, as its start shows it."""
+    head = read_bytes(path, _HEAD_BYTES)
+    return _decode(path, head, encoding, is_whole=len(head) < _HEAD_BYTES)[1]
+
+
+def cleaned(text: str) -> str:
+    """Without invisible characters, the Ctrl-Z of DOS tools, or the zeros of a logger that lost power."""
+    text = text.rstrip("\x1a\0")
+    return text if text.isascii() else unicodedata.normalize("NFC", _INVISIBLE.sub("", text))
+
+
+def _decode(path: Path, data: bytes, encoding: str | None, is_whole: bool) -> tuple[str, str]:
     for signature, problem in _NOT_TEXT.items():
         if data.startswith(signature):
             raise InputError(str(path), problem)
-    encoding = encoding or _detect_encoding(data)
+    encoding = encoding or _detect_encoding(data if is_whole else data[: data.rfind(b"\n") + 1])
     try:
-        text = data.decode(encoding)
+        "".encode(encoding)  # a codec such as "hex" is no text encoding
+        text = codecs.getincrementaldecoder(encoding)().decode(data, is_whole)
     except LookupError:
         raise InputError("encoding", f"{encoding!r} is not known; try 'utf-8' or 'cp1252'") from None
     except UnicodeError:
         raise InputError(str(path), f"is not {encoding} text; save it as UTF-8") from None
-    # DOS tools end a file with Ctrl-Z, and loggers that lose power leave zeros.
-    text = _INVISIBLE.sub("", re.sub(r"\r*\n|\r", "\n", text)).rstrip("\x1a\0")
-    if "\0" in text:
+    if "\0" in (content := cleaned(text)):
         raise InputError(str(path), "is not a text file")
-    if not text.strip():
+    if is_whole and not content.strip():
         raise InputError(str(path), "is empty")
-    return unicodedata.normalize("NFC", text)
+    return text, encoding
 
 
 def _detect_encoding(data: bytes) -> str:

@@ -1,8 +1,12 @@
 """What every model reader gives: the file's variables by name, with dotted names inside structures."""
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING, Union
 
 import numpy as np
+
+if TYPE_CHECKING:
+    from ddfc_client.files.matlab.systems import System
 
 
 @dataclass(frozen=True)
@@ -12,7 +16,7 @@ class Unreadable:
     reason: str
 
 
-Value = np.ndarray | str | Unreadable
+Value = Union[np.ndarray, str, Unreadable, "System"]
 Variables = dict[str, Value]
 
 MATLAB_OBJECT = Unreadable(
@@ -36,7 +40,7 @@ def describe(variables: Variables) -> str:
     """The variables as a list for an error message."""
     listed = [
         f"{name} ({'x'.join(map(str, value.shape))})"
-        if isinstance(value, np.ndarray) and value.ndim
+        if isinstance(value, np.ndarray) and value.size != 1
         else name
         for name, value in variables.items()
     ]

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ddfc_client.files import Model, Record, read_model
+from ddfc_client.files import Model, Progress, Record, read_model
 from ddfc_client.files.model import build_model
 from ddfc_client.files.policy import read_policy
 from ddfc_client.files.variables import Variables
@@ -43,7 +43,9 @@ class Scenario:
     notes: list[str]  # what was assumed
 
 
-def build_scenario(document: dict[str, Any], source: Path, written: bool = True) -> Scenario:
+def build_scenario(
+    document: dict[str, Any], source: Path, written: bool = True, progress: Progress | None = None
+) -> Scenario:
     """Check and resolve the scenario file `source`, or, if not `written`, what stands in for one."""
     notes = []
     if "disturbance" not in document and "fmu" not in document:
@@ -54,13 +56,15 @@ def build_scenario(document: dict[str, Any], source: Path, written: bool = True)
         )
     file = validate(document, str(source) if written else "the flags", source.parent)
     with located(str(source)) if written else nullcontext():
-        return _resolve(file, source, notes)
+        return _resolve(file, source, notes, progress)
 
 
-def _resolve(file: schema.ScenarioFile, source: Path, notes: list[str]) -> Scenario:
+def _resolve(
+    file: schema.ScenarioFile, source: Path, notes: list[str], progress: Progress | None
+) -> Scenario:
     model = _model(file)
     n, p = model.B.shape
-    records = read_records(file.disturbance)
+    records = read_records(file.disturbance, model.dt, progress)
     rounds = file.rounds or _natural_rounds(file, records)
     m = _agent_count(file.graph)
     if rounds * m * (n + p) > _MOST_VALUES:
@@ -247,7 +251,10 @@ def _notes(
     for number, record in records.items():
         told = [*record.notes, f"the channels are fed from {', '.join(record.names[:channels])}"]
         if record.period and model.dt and not math.isclose(record.period, model.dt, rel_tol=0.05):
-            told.append(f"its times step by {record.period:g}, but each row is played for {model.dt:g} s")
+            told.append(
+                f"its times step by {record.period:g}, but each row is played for {model.dt:g} s "
+                "(--resample, or resample = true, keeps to its times)"
+            )
         if len(record.values) < len(active_rounds(file.disturbance[number - 1], rounds)):
             told.append(f"its {len(record.values):,} samples are repeated")
         notes.append(f"Disturbance {number}: {'; '.join(told)}.")

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ddfc_client.files import Record, read_record
+from ddfc_client.files import Progress, Record, read_record
 from ddfc_client.scenario import schema
 from ddfc_client.scenario.terms import active_rounds, chosen
 from ddfc_client.scenario.validation import located
@@ -27,13 +27,22 @@ class Setting:
     seed: int
 
 
-def read_records(terms: list[schema.Disturbance]) -> dict[int, Record]:
+def read_records(
+    terms: list[schema.Disturbance], dt: float | None, progress: Progress | None = None
+) -> dict[int, Record]:
     """The record of each term that has one, by the term's number."""
-    return {
-        number: read_record(term.file, term.columns, **term.given("separator", "decimal", "encoding"))
-        for number, term in enumerate(terms, 1)
-        if isinstance(term, schema.Recorded)
-    }
+    records = {}
+    for number, term in enumerate(terms, 1):
+        if isinstance(term, schema.Recorded):
+            if term.resample and not dt:
+                raise InputError(
+                    "resample", "needs the model's period: pass --dt SECONDS, or set dt in [model]"
+                )
+            dialect, period = term.given("separator", "decimal", "encoding"), dt if term.resample else None
+            records[number] = read_record(
+                term.file, term.columns, **dialect, resample=period, progress=progress
+            )
+    return records
 
 
 class Disturbances:

@@ -210,6 +210,7 @@ class Recorded(Signal):
     columns: Annotated[list[int | str], Listed] | None = None
     remove_mean: bool = False
     repeat: bool = False
+    resample: bool = False
     separator: Annotated[str, Field(min_length=1, max_length=1)] | None = None
     decimal: Literal[".", ","] | None = None
     encoding: str | None = None

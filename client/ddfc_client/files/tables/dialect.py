@@ -3,6 +3,7 @@
 import csv
 import re
 from collections import Counter
+from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -14,7 +15,7 @@ _DATE = r"\d{1,4}([-/.])\w{1,3}\1\d{2,4}|\d\d? [^\W\d]{3,9}\.? \d{2,4}|[^\W\d]{3
 _TIME = r"\d+:\d\d(?::\d\d(?:[.,]\d+)?)?(?: ?(?:[AP]M|Z|UTC|[+-]\d\d:?\d\d))?"
 STAMP = re.compile(rf"(?:{_DATE})(?:(?:T|,? +){_TIME})?|{_TIME}")
 _MISSING = re.compile(r"[+-]?(?:nan|inf|infinity)|#?n/?a|null|none|\?|#[A-Z/0]+[!?]", re.IGNORECASE)
-_SAMPLE = 300
+COMMENT = re.compile(r"\s*(?:#(?![A-Z/0]+[!?]|N/A|[,;\t])|%|//)+\s*")
 
 
 @dataclass(frozen=True)
@@ -68,15 +69,14 @@ def usual_width(rows: list[Row]) -> int:
 
 def likely_separators(lines: list[tuple[int, str]]) -> list[str]:
     """The separators that explain the file best. More than one means that it can be read in several ways."""
-    sample = lines if len(lines) <= 2 * _SAMPLE else lines[:_SAMPLE] + lines[-_SAMPLE:]
     scores: dict[str, tuple[float, ...]] = {}
     seen: list[list[Row]] = []
     for separator in SEPARATORS:
-        rows = split(sample, separator)
+        rows = split(lines, separator)
         data = [row for row in rows if not row.is_text]
         if data and data not in seen:
             seen.append(data)
-            scores[separator] = _score(rows, data, _names_columns(sample, data, separator))
+            scores[separator] = _score(rows, data, _names_columns(lines, data, separator))
     best = [separator for separator, score in scores.items() if score == max(scores.values())]
     # Tabs are white space too, so those two differ only in how they cut a title.
     return [separator for separator in best if separator != " " or "\t" not in best]
@@ -112,23 +112,17 @@ def _score(rows: list[Row], data: list[Row], named: bool) -> tuple[float, ...]:
     )
 
 
-def decimal_mark(path: Path, cells: list[tuple[int, str]], separator: str, hint: str | None) -> str:
-    """The decimal mark of these numbered cells. `hint` settles what the cells leave open."""
-    only: dict[str, tuple[int, str]] = {}
+def decimal_mark(
+    path: Path, cells: Iterable[tuple[int, str]], separator: str, hint: str | None
+) -> str | None:
+    """The decimal mark of these numbered cells, if any has one. `hint` settles what they leave open."""
     either: tuple[int, str] | None = None
     for line, cell in cells:
         point, comma = parse_number(cell, "."), parse_number(cell, ",")
         if (point is None) != (comma is None):
-            only.setdefault("." if comma is None else ",", (line, cell))
-        elif point != comma:
+            return "." if comma is None else ","
+        if point != comma:
             either = either or (line, cell)
-    if len(only) == 2:
-        (first, a), (second, b) = sorted(only.values())
-        raise InputError(
-            str(path), f"mixes decimal marks: {a!r} on line {first}, {b!r} on line {second}; use one of them"
-        )
-    if only:
-        return next(iter(only))
     if hint:
         return hint
     if either and ("," in either[1] or separator == ";"):
@@ -139,4 +133,4 @@ def decimal_mark(path: Path, cells: list[tuple[int, str]], separator: str, hint:
             f"{parse_number(cell, ','):g}; save it without thousands separators, or set the decimal mark "
             '(decimal = "." or "," in a scenario)',
         )
-    return "."
+    return "." if either or separator == "," else None

@@ -1,0 +1,468 @@
+"""Follows a script's statements, keeping what it can work out and the reason for what it cannot."""
+
+import contextlib
+import fnmatch
+import warnings
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from ddfc_client.files import binary
+from ddfc_client.files.matlab import toolbox
+from ddfc_client.files.matlab.assignment import DELETE, assigned
+from ddfc_client.files.matlab.expressions import BUILT_IN, MISUSE, Evaluator, Node, dotted, names_in
+from ddfc_client.files.matlab.limits import MOST_CHARACTERS, MOST_ENTRIES, MOST_NESTING, Exhausted
+from ddfc_client.files.matlab.syntax import Statement, parse
+from ddfc_client.files.matlab.systems import System
+from ddfc_client.files.matlab.values import (
+    Cell,
+    NotKnown,
+    Unknown,
+    Value,
+    is_true,
+    matrix,
+    numbers,
+    real,
+    text,
+)
+from ddfc_client.files.matlab.workspace import Origin, Workspace
+from ddfc_client.files.text import read_text
+from ddfc_engine import InputError
+
+_FILTER_DESIGNS = {"kalman", "kalmd", "lqe", "dlqe"}
+_HARMLESS = {
+    "clc",
+    "clf",
+    "cla",
+    "close",
+    "figure",
+    "grid",
+    "hold",
+    "legend",
+    "pause",
+    "drawnow",
+    "tic",
+    "toc",
+}
+_HARMLESS |= {"format", "shg", "sgrid", "zgrid", "box", "axis", "warning", "beep", "home", "who", "whos"}
+_MOST_SCRIPTS = 100
+
+
+class _Jump(Exception):
+    """break, continue or return."""
+
+
+@contextlib.contextmanager
+def _quietly() -> Iterator[None]:
+    with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
+        yield
+
+
+def run_script(path: Path) -> list[Workspace]:
+    """The workspace before each `clear`, and at the end."""
+    interpreter = _Interpreter(path.parent)
+    with _quietly():
+        interpreter.run_file(path)
+    return [*interpreter.cleared, interpreter.evaluator.workspace]
+
+
+def parse_literal(source: str) -> np.ndarray:
+    """An expression such as "[1 1; 0 1]", "pi/4" or "2*eye(3)". Raises ValueError with the cause."""
+    with contextlib.suppress(ValueError):
+        return np.array(float(source.replace("_", "?")))
+    statements = parse(source)
+    if len(statements) != 1 or statements[0].kind != "code" or statements[0].assigns:
+        raise ValueError("expected one matrix, such as [1 1; 0 1]")
+    if statements[0].problem:
+        raise ValueError(f"{statements[0].problem}; expected a matrix such as [1 1; 0 1]")
+    evaluator = Evaluator()
+    evaluator.budget.open(statements[0].size)
+    try:
+        with _quietly():
+            value = real(evaluator.value(statements[0].tree))
+    except (NotKnown, Exhausted, *MISUSE) as error:
+        raise ValueError(_cause(error)) from None
+    return value.reshape(()) if value.size == 1 and "[" not in source else value
+
+
+def _cause(error: Exception) -> str:
+    if isinstance(error, Exhausted):
+        return "it takes more work than is allowed"
+    return error.cause if isinstance(error, NotKnown) else f"the arithmetic fails ({str(error).lower()[:80]})"
+
+
+class _Interpreter:
+    def __init__(self, folder: Path) -> None:
+        self.evaluator = Evaluator()
+        self.cleared: list[Workspace] = []
+        self._folder = folder
+        self._running: list[Path] = []
+        self._files_read = 0
+        self._failures = 0
+        self._loops = 0
+        self._doubted: dict[str, Unknown] = {}  # variables set before a `return` that may have been taken
+        self._mentions: dict[int, tuple[Node, set[str]]] = {}
+
+    @property
+    def _workspace(self) -> Workspace:
+        return self.evaluator.workspace
+
+    def run_file(self, path: Path) -> None:
+        if len(source := read_text(path)) > MOST_CHARACTERS:
+            raise InputError(str(path), f"has more than {MOST_CHARACTERS:,} characters; save a MAT file")
+        try:
+            script = parse(source)
+        except ValueError as error:
+            raise InputError(str(path), str(error)) from None
+        headings = [
+            each for block in script for each in block.walk() if each.words and each.kind == "function"
+        ]
+        if script and script[0].kind == "function":
+            if self._running:
+                return
+            script = self._enter(script[0].body[0])
+        self.evaluator.local_functions |= {heading.words[0] for heading in headings}
+        outer, self.evaluator.file = self.evaluator.file, path.name if self._running else ""
+        self._running.append(path)
+        try:
+            with contextlib.suppress(_Jump):
+                for statement in script:
+                    self._run_within_budget(statement)
+        finally:
+            self.evaluator.file = outer
+            self._running.pop()
+
+    def _enter(self, heading: Statement) -> list[Statement]:
+        """A file that is one function is taken as called with no arguments."""
+        for name in heading.words[1:]:
+            cause = f"{name} is an argument of the function, and has no value"
+            self._workspace.values[name] = Unknown(cause, self.evaluator.place(heading.line))
+        self._workspace.values["nargin"] = matrix(0)
+        return heading.body
+
+    def _run_within_budget(self, statement: Statement) -> None:
+        self.evaluator.budget.open(sum(inner.size for inner in statement.walk()))
+        try:
+            self._run([statement])
+        except Exhausted as error:
+            self._give_up([statement], self._unknown(error, statement))
+
+    def _run(self, statements: list[Statement]) -> None:
+        for statement in statements:
+            self.evaluator.budget.spend()
+            if statement.kind in ("break", "continue", "return"):
+                raise _Jump(statement.kind)
+            follow = getattr(self, f"_{statement.kind}", None)
+            try:
+                if follow:
+                    follow(statement)
+                elif statement.kind != "function":
+                    raise NotKnown(f"`{statement.kind}` is not followed")
+            except (NotKnown, *MISUSE) as error:
+                self._give_up([statement], self._unknown(error, statement))
+
+    def _unknown(self, error: Exception, statement: Statement) -> Unknown:
+        self._failures += 1
+        return Unknown(_cause(error), getattr(error, "place", "") or self.evaluator.place(statement.line))
+
+    def _give_up(self, statements: list[Statement], unknown: Unknown) -> None:
+        """These may or may not have run, so whatever they set is unknown."""
+        within = [inner for statement in statements for inner in statement.walk()]
+        for inner in within:
+            for name in inner.assigns:
+                self._spoil(name, inner, unknown)
+        if any(inner.kind == "return" for inner in within):
+            self._doubted = dict.fromkeys(self._workspace.values, unknown) | self._doubted
+        jumps = any(inner.kind in ("break", "continue") for inner in within)
+        if jumps and self._loops and statements[0].kind not in ("for", "while"):
+            raise NotKnown(unknown.cause, unknown.place)
+
+    def _spoil(self, name: str, statement: Statement, unknown: Unknown) -> None:
+        """Of a structure, only the field that the statement sets."""
+        tree: Node = statement.tree
+        sources = self._sources(tree.children[-1]) if tree and tree.data == "assignment" else frozenset()
+        path = dotted(tree.children[0]) if tree and tree.data == "assignment" else ""
+        path = path if path.startswith(f"{name}.") else name
+        self._set(
+            path,
+            _with_field(self._workspace.values.get(name), path.split(".")[1:], unknown),
+            statement,
+            sources,
+        )
+
+    # Simple statements
+
+    def _code(self, statement: Statement) -> None:
+        tree = self._tree(statement)
+        if tree.data == "assignment":
+            self._assign(statement, *tree.children)
+        elif tree.data == "update":
+            target, symbol, source = tree.children
+            value = self.evaluator.binary(
+                symbol[0], self.evaluator.value(target), self.evaluator.value(source)
+            )
+            self._store(target, value, statement, self._sources(tree))
+        else:
+            self._expression(statement, tree)
+
+    def _tree(self, statement: Statement) -> Node:
+        if statement.tree is None:
+            raise NotKnown(statement.problem)
+        return statement.tree
+
+    def _assign(self, statement: Statement, left: Node, right: Node) -> None:
+        targets = (
+            [each for row in left.children for each in row.children] if left.data == "matrix" else [left]
+        )
+        sources, function = self._sources(right), dotted(right)
+        if function in _FILTER_DESIGNS:
+            self._workspace.covariances |= {self._workspace.origin(name).key for name in names_in(right)}
+        try:
+            values = self.evaluator.values(right, len(targets))
+            if len(values) < len(targets):
+                raise NotKnown(f"{len(targets)} values are needed where there are {len(values)}")
+        except (NotKnown, *MISUSE) as error:
+            values = [self._unknown(error, statement)] * len(targets)
+        if right.data == "matrix" and not any(row.children for row in right.children):
+            values[:1] = [DELETE]
+        for target, value in zip(targets, values, strict=False):
+            if target.data != "ignored":
+                self._store(target, value, statement, sources, function)
+
+    def _store(
+        self, target: Node, value: Value, statement: Statement, sources: frozenset, function: str = ""
+    ) -> None:
+        if not (path := dotted(target)):
+            raise NotKnown("the left of the equals sign is not a variable")
+        steps = target.children[1:] if target.data == "access" else []
+        old = self._workspace.values.get(path.partition(".")[0])
+        is_part = len(steps) > path.count(".") or (bool(steps) and isinstance(old, System))
+        path = path.partition(".")[0] if isinstance(old, System) else path
+        if is_part:
+            sources |= self._workspace.origin(path).sources
+        self._set(path, assigned(self.evaluator, old, steps, value), statement, sources, function, is_part)
+
+    def _set(
+        self,
+        path: str,
+        whole: Value,
+        statement: Statement,
+        sources: frozenset = frozenset(),
+        function: str = "",
+        is_part: bool = False,
+    ) -> None:
+        """Give the variable that `path` starts with its new value, and the field at its end an origin."""
+        name, origins = path.partition(".")[0], self._workspace.origins
+        old = origins.get(path)
+        if isinstance(self._workspace.values.get(name), dict) and name == path:
+            for stale in [key for key in origins if key.startswith(f"{name}.")]:
+                del origins[stale]
+        self._workspace.values[name] = self._doubted.get(name, whole)
+        if old and is_part:
+            origins[path] = replace(old, sources=sources)
+        else:
+            earlier = old.line if old and old.line != statement.line else 0
+            origins[path] = Origin(path, statement.line, sources, function, earlier)
+
+    def _sources(self, node: Node) -> frozenset[tuple[str, int]]:
+        if id(node) not in self._mentions:
+            self._mentions[id(node)] = node, set(names_in(node))
+        sources: set[tuple[str, int]] = set()
+        for name in self._mentions[id(node)][1]:
+            if name.partition(".")[0] in self._workspace.values:
+                origin = self._workspace.origin(name)
+                sources |= {origin.key, *origin.sources}
+            else:
+                sources.add((name, 0))
+        # A chain of many thousand statements would otherwise cost the square of its length.
+        return frozenset(sources if len(sources) < 500 else sorted(sources, key=lambda s: s[1])[:250])
+
+    def _expression(self, statement: Statement, tree: Node) -> None:
+        name = dotted(tree)
+        call = tree.children[1] if tree.data == "access" and tree.children[1].data == "call" else None
+        if name.partition(".")[0] in self._workspace.values:
+            return
+        if name in ("error", "quit", "exit"):
+            self._workspace.notes.append(f"the script stops on {self.evaluator.place(statement.line)}")
+            raise _Jump("return")
+        if name == "set" and call:
+            self._set_properties(statement, call)
+        elif name in ("clear", "clearvars", "load", "run", "syms", "eval", "evalin", "assignin"):
+            try:
+                words = [text(word) for word in self.evaluator.arguments(call)] if call else []
+            except NotKnown:
+                words = ["..."]
+            self._command(replace(statement, words=(name, *words)))
+        elif name in toolbox.TOOLBOX:
+            self._set("ans", self.evaluator.value(tree), statement, self._sources(tree), name)
+        elif tree.data == "name" and name not in BUILT_IN and name not in _HARMLESS:
+            self._command(replace(statement, words=("run", name)))
+        else:
+            self._failures += 1
+            self._look_inside(statement, tree)
+
+    def _look_inside(self, statement: Statement, tree: Node) -> None:
+        """The only system of a script may be in a plot: step(tf(1, [1 2]))."""
+        for inner in tree.iter_subtrees_topdown():
+            if inner.data == "access" and dotted(inner) in toolbox.MAKES_SYSTEM:
+                self._set("ans", self.evaluator.value(inner), statement, self._sources(inner), dotted(inner))
+                return
+
+    def _set_properties(self, statement: Statement, call: Node) -> None:
+        name = dotted(call.children[0].children[0])
+        if isinstance(self._workspace.values.get(name), System):
+            try:
+                changed: Value = toolbox.with_properties(*self.evaluator.arguments(call))
+            except (NotKnown, *MISUSE) as error:
+                changed = self._unknown(error, statement)
+            self._set(name, changed, statement, self._workspace.origin(name).sources, is_part=True)
+
+    def _command(self, statement: Statement) -> None:
+        name, *words = statement.words
+        if name in ("clear", "clearvars"):
+            self._clear(words)
+        elif name == "syms":
+            for word in words:
+                symbol = word.partition("(")[0]
+                cause = f"{symbol} is symbolic, which is not worked out"
+                if symbol.isidentifier():
+                    self._set(symbol, Unknown(cause, self.evaluator.place(statement.line)), statement)
+        elif name == "global":
+            return
+        elif name in ("load", "run", "eval", "evalin", "assignin") and not self._include(statement):
+            self._failures += 1
+            what = (
+                f"{' '.join(statement.words[name == 'run' :])[:40]} on {self.evaluator.place(statement.line)}"
+            )
+            self.evaluator.skipped = f" (`{what.replace(' on line', '` on line')} was skipped)"
+            if self._workspace.values and len(self._workspace.notes) < 5:
+                self._workspace.notes.append(f"{self.evaluator.skipped[2:-1]}, and may change variables")
+
+    def _clear(self, words: list[str]) -> None:
+        values = self._workspace.values
+        names = [word for word in words if not word.startswith("-") and word not in ("all", "variables")]
+        if not names or "all" in words:
+            if values:
+                self.cleared = [*self.cleared[-MOST_NESTING:], self._workspace]
+                self.evaluator.workspace, self._doubted = Workspace(), {}
+            return
+        self.evaluator.budget.spend(len(values) * len(names) * 10)
+        for name in list(values):
+            if any(fnmatch.fnmatchcase(name, each) for each in names) != ("-except" in words):
+                del values[name]
+
+    def _include(self, statement: Statement) -> bool:
+        """Run a script, or load a MAT file, that is in the first script's folder or below it."""
+        command, *words = statement.words
+        if command not in ("load", "run") or not words or self._files_read >= _MOST_SCRIPTS:
+            return False
+        suffix = ".mat" if command == "load" else ".m"
+        relative = Path(words[0].replace("\\", "/").removesuffix(suffix) + suffix)
+        path = self._folder / relative
+        try:
+            if relative.anchor or ".." in relative.parts or path in self._running or not path.is_file():
+                return False
+            self._files_read += 1
+            if command == "load":
+                self._load(path, words[1:], statement)
+            elif len(self._running) < MOST_NESTING // 8:
+                self.run_file(path)
+            else:
+                return False
+        except (InputError, OSError):
+            return False
+        return True
+
+    def _load(self, path: Path, only: list[str], statement: Statement) -> None:
+        for field, value in (binary.read_arrays(path) or {}).items():
+            name, *fields = field.split(".")
+            if only and name not in only:
+                continue
+            if isinstance(value, np.ndarray) and value.ndim <= 2 and value.size <= MOST_ENTRIES:
+                loaded: Value = matrix(value)
+            else:
+                cause = f"{field} in {path.name} is not a matrix that can be read"
+                loaded = (
+                    value if isinstance(value, str) else Unknown(cause, self.evaluator.place(statement.line))
+                )
+            self._set(field, _with_field(self._workspace.values.get(name), fields, loaded), statement)
+
+    # Blocks
+
+    def _choose(self, clauses: list[Statement], holds: Callable[[Statement], bool]) -> None:
+        for i, clause in enumerate(clauses):
+            try:
+                chosen = clause.kind in ("else", "otherwise") or holds(clause)
+            except (NotKnown, *MISUSE) as error:
+                return self._give_up(clauses[i:], self._unknown(error, clause))
+            if chosen:
+                return self._run(clause.body)
+        return None
+
+    def _holds(self, clause: Statement) -> bool:
+        return is_true(self.evaluator.value(self._tree(clause)))
+
+    def _if(self, block: Statement) -> None:
+        self._choose(block.body, self._holds)
+
+    def _switch(self, block: Statement) -> None:
+        subject = self.evaluator.value(self._tree(block.body[0]))
+
+        def matches(clause: Statement) -> bool:
+            case = self.evaluator.value(self._tree(clause))
+            return any(
+                option == subject
+                if isinstance(option, str) and isinstance(subject, str)
+                else str not in (type(option), type(subject))
+                and np.array_equal(numbers(option), numbers(subject))
+                for option in (case.items.ravel() if isinstance(case, Cell) else [case])
+            )
+
+        self._choose(block.body[1:], matches)
+
+    def _try(self, block: Statement) -> None:
+        failures = self._failures
+        self._run(block.body[0].body)
+        if self._failures > failures and block.body[1:]:
+            self._give_up(block.body[1:], Unknown("the `try` may fail", self.evaluator.place(block.line)))
+
+    def _for(self, block: Statement) -> None:
+        heading = block.body[0]
+        if (tree := self._tree(heading)).data != "assignment":
+            raise NotKnown("the loop has no variable")
+        target, source = tree.children
+        columns = numbers(self.evaluator.value(source))
+        sources = self._sources(source)
+
+        def turns() -> Iterator[None]:
+            for j in range(columns.shape[1]):
+                self._store(target, columns[:, [j]], heading, sources)
+                yield
+
+        self._loop(turns(), heading.body)
+
+    def _while(self, block: Statement) -> None:
+        self._loop(iter(lambda: self._holds(block.body[0]), False), block.body[0].body)
+
+    def _loop(self, turns: Iterable[object], body: list[Statement]) -> None:
+        self._loops += 1
+        try:
+            for _ in turns:
+                self.evaluator.budget.spend()
+                try:
+                    self._run(body)
+                except _Jump as jump:
+                    if jump.args == ("return",):
+                        raise
+                    if jump.args == ("break",):
+                        return
+        finally:
+            self._loops -= 1
+
+
+def _with_field(whole: Value | None, fields: list[str], value: Value) -> Value:
+    if not fields or len(fields) > MOST_NESTING or not isinstance(whole, dict | None):
+        return value
+    return (whole or {}) | {fields[0]: _with_field((whole or {}).get(fields[0]), fields[1:], value)}

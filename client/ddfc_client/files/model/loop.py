@@ -1,0 +1,60 @@
+"""The rest of the loop: the plant's delay, and its controller."""
+
+import numpy as np
+
+from ddfc_client.files.matlab.systems import System
+from ddfc_client.files.model import roles
+from ddfc_client.files.model.contents import Contents
+from ddfc_client.files.model.plant import Plant
+from ddfc_engine import InputError
+
+
+def find_delay(file: Contents, plant: Plant, dt: float | None) -> float:
+    """In seconds. A script's variable called `delay` counts only through the system that it went into."""
+    named = None if file.script.values else file.lookup(plant.scope, "delay", "InputDelay", "dead_time")
+    if name := file.names.get("delay", named):
+        given = file.fitted("delay", name, (1, 1))
+        delay = 0.0 if given is None else given.item()
+        if delay < 0:
+            raise file.error(f"{name} must be a delay of at least 0 seconds, found {delay:g}")
+    elif (systems := [use.system for use in plant.uses if use.system]) and "delay" not in file.names:
+        system = plant.system or max(systems, key=lambda each: each.delay)
+        if system.delay and system.dt < 0 and not dt:
+            raise file.error(f"has a delay of {system.delay:g} samples, and no period; pass --dt SECONDS")
+        delay = system.delay * (dt if system.dt < 0 and dt else 1.0)
+    else:
+        delay = 0.0
+    if delay:
+        file.notes.append(f"the plant has a delay of {delay:g} s, which A and B leave out")
+    return delay
+
+
+def find_controller(file: Contents, plant: Plant, dt: float | None) -> System | None:
+    if "controller" in file.names:
+        found = [name] if (name := file.names["controller"]) else []
+    else:
+        held = [use.system for use in plant.uses]
+        aliases = {name for name, system in file.systems().items() if any(system is each for each in held)}
+        found = roles.controllers(file, {*plant.names, *aliases}, dt)
+    if len(found) > 1:
+        file.notes.append(
+            f"of the controllers {', '.join(found[:8])}, choose one with --name controller={found[-1]}"
+        )
+    if len(found) != 1:
+        return None
+    (name,) = found
+    controller = file.variables[name]
+    try:
+        if not isinstance(controller, System):
+            controller = System.of(file.matrix(name))
+        if controller.delay:
+            raise file.error(f"{name} has a delay of its own; move it to the plant")
+        for part in controller.form:
+            file.finite(name, np.atleast_2d(part))
+    except InputError as error:
+        if "controller" in file.names:
+            raise
+        file.notes.append(f"not used: {error.problem.partition('; ')[0]}")
+        return None
+    file.notes.append(f"the controller is the file's {name}")
+    return controller

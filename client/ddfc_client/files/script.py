@@ -1,0 +1,80 @@
+"""A MATLAB script's variables, and the systems that any file gives by their coefficients."""
+
+import re
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from ddfc_client.files.matlab import Workspace, run_script, values
+from ddfc_client.files.matlab.limits import MOST_NESTING, MOST_STATES
+from ddfc_client.files.matlab.systems import System
+from ddfc_client.files.matlab.toolbox import MAKES_CONTROLLER
+from ddfc_client.files.variables import Unreadable, Value, Variables, as_value
+
+_REMEDY = "write its value into the script, or run the script in MATLAB and save a MAT file"
+_MOST_VARIABLES = 100_000
+_NUMERATOR = re.compile(r"(?P<before>|.*[._])(?P<word>[Nn]um(?:erator)?|NUM)(?P<after>[^.]*)")
+_DENOMINATOR = {
+    "num": "den",
+    "Num": "Den",
+    "NUM": "DEN",
+    "numerator": "denominator",
+    "Numerator": "Denominator",
+}
+
+
+def read_script(path: Path) -> list[tuple[Variables, Workspace]]:
+    """The variables before each `clear`, and at the end."""
+    return [
+        (
+            dict(pair for pair, _ in zip(_flattened("", stage.values), range(_MOST_VARIABLES), strict=False)),
+            stage,
+        )
+        for stage in run_script(path)
+    ]
+
+
+def _flattened(prefix: str, fields: dict[str, values.Value]) -> Iterator[tuple[str, Value]]:
+    for name, value in fields.items():
+        if isinstance(value, dict) and value and prefix.count(".") < MOST_NESTING:
+            yield from _flattened(f"{prefix}{name}.", value)
+        else:
+            yield prefix + name, _value(value)
+
+
+def _value(value: values.Value) -> Value:
+    if isinstance(value, values.Unknown):
+        return Unreadable(f"is not known, because of {value.place}: {value.cause}; {_REMEDY}")
+    if isinstance(value, np.ndarray):
+        if value.dtype.kind == "c" and abs(value.imag).max() <= 1e-12 * abs(value).max():
+            value = value.real
+        return value if value.dtype == float else as_value(value)
+    return value if isinstance(value, str | System) else Unreadable(f"is {values.kind(value)}, not a matrix")
+
+
+def with_systems(variables: Variables, script: Workspace) -> Variables:
+    """Add a system for each `num` and `den`, and for the `kp`, `ki` and `kd` of a `controller`.
+
+    `numG` and `G.num` make G. A script that makes systems by itself is left to do so.
+    """
+    if any(isinstance(value, System) for value in variables.values()):
+        return variables
+    arrays = {
+        name: value.ravel()
+        for name, value in variables.items()
+        if isinstance(value, np.ndarray)
+        and max(value.shape, default=1) == value.size
+        and np.isfinite(value).all()
+    }
+    made: Variables = {}
+    for name, num in arrays.items():
+        if (parts := _NUMERATOR.fullmatch(name)) and not script.origin(name).function:
+            den = arrays.get(f"{parts['before']}{_DENOMINATOR[parts['word']]}{parts['after']}", np.zeros(0))
+            if den.any() and max(len(num), len(den)) <= MOST_STATES:
+                made[(parts["before"] + parts["after"]).strip("._") or "num/den"] = System.ratio(num, den)
+    gains = {name.lower(): value for name, value in arrays.items() if value.size == 1}
+    terms = [f"controller.{term}" for term in ("kp", "ki", "kd", "tf")]
+    if terms[0] in gains:
+        made["controller"] = MAKES_CONTROLLER["pid"](*(values.matrix(gains.get(term, 0.0)) for term in terms))
+    return made | variables

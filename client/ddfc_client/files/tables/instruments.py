@@ -1,0 +1,168 @@
+"""The forms that instruments write, where those are more than a table under a header."""
+
+import re
+from pathlib import Path
+
+from ddfc_client.files.tables.dialect import Row, is_number, split
+from ddfc_client.files.tables.layout import Blocks, Layout, Lines
+from ddfc_client.files.text import parse_number
+from ddfc_engine import InputError
+
+_NUMBER = r"[+-]?(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][+-]?\d+)?"
+_SETTING = re.compile(
+    r"(?:(?P<interval>sampl\w*[ _]?(?:interval|period|time)|interval|delta[ _]?[tx]|[xt] ?inc\w*|dt|ts)"
+    r"|(?:sampl\w*[ _]?)?rate|sampl\w*[ _]?freq\w*|fs)"
+    rf"\s*(?:[(\[](?P<before>\w+)[)\]])?[\s:=]+(?P<number>{_NUMBER})\s*(?P<after>[\w/]*)\s*",
+    re.IGNORECASE,
+)
+_SECONDS = {"": 1, "s": 1, "sec": 1, "ms": 1e-3, "us": 1e-6, "μs": 1e-6, "ns": 1e-9, "min": 60}
+_HERTZ = {
+    "": 1,
+    "hz": 1,
+    "s/s": 1,
+    "sa/s": 1,
+    "khz": 1e3,
+    "ks/s": 1e3,
+    "ksa/s": 1e3,
+    "mhz": 1e6,
+    "msa/s": 1e6,
+}
+_LABELLED = re.compile(rf"([^\W\d][\w.]*) *[:=] *({_NUMBER})(?![\w.:])")
+
+
+def stated_period(settings: list[str]) -> float | None:
+    """From a line such as "Sample Interval,1e-3" or "Sample rate: 8 kHz"."""
+    for found in filter(None, map(_SETTING.fullmatch, settings)):
+        unit = (found["before"] or found["after"]).lower()
+        scale = (_SECONDS if found["interval"] else _HERTZ).get(unit, 0)
+        if 0 < (value := float(found["number"]) * scale) < 1e300:
+            return value if found["interval"] else 1 / value
+    return None
+
+
+def _number(cell: str) -> float | None:
+    return parse_number(cell, ".") or parse_number(cell, ",")
+
+
+def without_settings(rows: list[Row]) -> tuple[list[Row], frozenset[int], float | None]:
+    """An oscilloscope's rows as a plain table, the columns of its settings, and the period in those."""
+    top = rows[0].cells if rows else ()
+    if len(rows) > 2 and [cell.lower() for cell in top[-2:]] == ["start", "increment"]:  # Rigol
+        width = len(top) - 2
+        step = next(filter(None, (_number(row.cell(width + 1)) for row in rows[1:3])), None)
+        rows = [Row(row.line, row.cells[:width]) for row in rows]
+        return rows, frozenset((width, width + 1)), step
+    if top[:1] == ("x-axis",):  # Keysight numbers its channels
+        names = tuple(f"channel {cell}" if cell.isdigit() else cell for cell in top)
+        return [Row(rows[0].line, names), *rows[1:]], frozenset(), None
+    return _without_side_panel(rows)
+
+
+def _without_side_panel(rows: list[Row]) -> tuple[list[Row], frozenset[int], float | None]:
+    """Tektronix and others list their settings down the first columns, beside the first samples."""
+    bare = [row for row in rows if row.cells[:3] == ("", "", "") and any(map(is_number, row.cells))]
+    labelled = [row for row in rows if Row(0, row.cells[:1]).is_text]
+    columns = {j for row in bare for j, cell in enumerate(row.cells) if cell}
+    if rows and rows[0].cells[0] == "Record Length" and is_number(rows[0].cell(3)):
+        columns |= {3, 4}
+    if not columns or len(labelled) < 2 or any(is_number(row.cells[0]) for row in rows):
+        return rows, frozenset(), None
+    width = max(len(row.cells) for row in rows)
+    kept = [
+        Row(row.line, tuple(row.cell(j) if j in columns else "" for j in range(max(columns) + 1)))
+        for row in rows
+    ]
+    if not kept[0].is_text:
+        source = next((row for row in rows if row.cells[0] == "Source"), Row(0, ()))
+        names = [""] * (max(columns) + 1)
+        for j in sorted(columns):
+            starts = j - 1 not in columns
+            names[j] = "time" if starts else source.cell(j - 3) or f"column {j + 1}"
+        kept.insert(0, Row(0, tuple(names)))
+    period = stated_period([" ".join(row.cells[:2]) for row in labelled])
+    return [row for row in kept if any(row.cells)], frozenset(set(range(width)) - columns), period
+
+
+def labview(path: Path, encoding: str | None, lines: Lines) -> Layout | None:
+    """An LVM file: settings, then segments that may each repeat their own settings and the names."""
+    heading = next((i for i, (_, line) in enumerate(lines) if re.match(r'"?X_Value"?[\t,;]', line)), None)
+    if heading is None or not any("***End_of_Header***" in line for _, line in lines[:heading]):
+        return None
+    separator = lines[heading][1].replace('"', "")[len("X_Value")]
+    settings = {row.cells[0]: row for row in split(lines[:heading], separator)}
+    (names,) = split([lines[heading]], separator)
+
+    def rewrite(source: Blocks) -> Blocks:
+        is_special = False
+        for first, block in source:
+            for i, line in enumerate(block):
+                if is_special or line.lstrip('"')[:1] > "9" or line.startswith("*"):
+                    is_special = "***Start_Special" in line or (is_special and "***End_Special" not in line)
+                    if line.startswith("X_Value") and split([(0, line)], separator)[0].cells != names.cells:
+                        raise InputError(
+                            str(path), f"line {first + i} starts other channels; save them apart"
+                        )
+                    block[i] = "" if line[:3].lower() not in ("nan", "inf") else line
+            yield first, block
+
+    ((_, body),) = rewrite(iter([(lines[heading][0] + 1, [line for _, line in lines[heading + 1 :]])]))
+    rows = split(
+        [(number, line) for (number, _), line in zip(lines[heading + 1 :], body, strict=True)], separator
+    )
+    if not rows:
+        raise InputError(str(path), "holds no rows of numbers")
+    width = len(names.cells)
+    mark = settings.get("Decimal_Separator", Row(0, ())).cell(1)
+    steps = settings.get("Delta_X", Row(0, ())).cells[1:]
+    # A channel with no samples has a step all the same.
+    used = {_number(step) for j, step in enumerate(steps, 1) if step and any(row.cell(j) for row in rows)}
+    period = used.pop() if len(used) == 1 else None
+    if len(used) > 1 and not any(row.cell(0) for row in rows):
+        raise InputError(
+            str(path), "its channels have different periods and no times; save it with X columns"
+        )
+    ignored = {j for j, name in enumerate(names.cells) if name == "Comment"}
+    ignored |= set() if any(row.cell(0) for row in rows) else {0}
+    decimal = mark if mark in (".", ",") else None
+    return Layout(
+        path,
+        encoding,
+        separator,
+        [names],
+        rows,
+        width,
+        [],
+        frozenset(ignored),
+        True,
+        decimal,
+        period,
+        rewrite,
+    )
+
+
+def labelled(path: Path, encoding: str | None, lines: Lines) -> Layout | None:
+    """Rows such as "angle:1.5,pwm:20", as a microcontroller prints them for a serial plotter."""
+    labels = [tuple(name for name, _ in _LABELLED.findall(line)) for _, line in lines]
+    usual = max(set(labels), key=labels.count)
+    matching = [line for line, names in zip(lines, labels, strict=True) if names == usual]
+    if (
+        not usual
+        or len(matching) < max(2, 0.6 * len(lines))
+        or re.search(r"\d", _LABELLED.sub("", matching[0][1]))
+    ):
+        return None
+
+    def plain(line: str) -> str:
+        pairs = _LABELLED.findall(line)
+        return (
+            ",".join(value for _, value in pairs)
+            if tuple(name for name, _ in pairs) == usual
+            else line.replace(",", " ")
+        )
+
+    def rewrite(source: Blocks) -> Blocks:
+        return ((first, list(map(plain, block))) for first, block in source)
+
+    rows = split([(number, plain(line)) for number, line in matching], ",")
+    above = [Row(number, (line,)) for number, line in lines if number < rows[0].line]
+    return Layout(path, encoding, ",", [Row(0, usual)], rows, len(usual), above, decimal=".", rewrite=rewrite)

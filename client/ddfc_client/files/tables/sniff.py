@@ -1,0 +1,71 @@
+"""A table's layout, from its first lines."""
+
+import csv
+import re
+from contextlib import closing
+from dataclasses import replace
+from pathlib import Path
+
+from ddfc_client.files.tables import instruments
+from ddfc_client.files.tables.dialect import COMMENT, likely_separators, split
+from ddfc_client.files.tables.layout import Layout, Lines, plain_layout
+from ddfc_client.files.tables.lines import blocks
+from ddfc_engine import InputError
+
+_MOST_LINES = 5000
+# The sample ends after this many rows of data, or this many characters of them.
+_ROWS, _CHARACTERS = 200, 30_000
+
+
+def read_layouts(path: Path, separator: str | None = None, encoding: str | None = None) -> list[Layout]:
+    """Every plausible reading of the file. There are two when "1,5" may be one number or two."""
+    lines = _sample(path, encoding)
+    if not lines:
+        raise InputError(str(path), "is empty")
+    try:
+        if known := instruments.labview(path, encoding, lines) or instruments.labelled(path, encoding, lines):
+            return [known]
+        if declared := re.fullmatch(r'"?sep=(.)"?\W*', lines[0][1], re.IGNORECASE):
+            separator, lines = separator or declared[1], lines[1:]
+        kept = [(number, line) for number, line in lines if not COMMENT.match(line)]
+        # NumPy, MATLAB and rostopic put the header in a comment just above the data.
+        comments = [
+            (number, COMMENT.sub("", line, 1)) for number, line in lines if kept and number < kept[0][0]
+        ]
+        separators = [separator] if separator else likely_separators(_with_names(comments, kept))
+        layouts = [_layout(path, encoding, each, kept, comments) for each in separators]
+    except csv.Error as error:
+        raise InputError(str(path), f"is not a table: {error}") from None
+    if not layouts:
+        raise InputError(str(path), "holds no rows of numbers")
+    return layouts
+
+
+def _sample(path: Path, encoding: str | None) -> Lines:
+    lines: Lines = []
+    rows = characters = 0
+    with closing(blocks(path, encoding)) as source:
+        for first, block in source:
+            for number, line in enumerate(block, first):
+                if line.strip():
+                    lines.append((number, line))
+                is_data = len(re.findall(r"\d", line[:200])) > len(re.findall(r"[^\W\d]", line[:200]))
+                rows, characters = rows + is_data, characters + is_data * len(line)
+                if rows > _ROWS or (rows > 20 and characters > _CHARACTERS) or len(lines) > _MOST_LINES:
+                    return lines
+    return lines
+
+
+def _with_names(comments: Lines, lines: Lines) -> Lines:
+    named = comments and not re.search(r"(?<![\w\[])\d", comments[-1][1])
+    return comments[-1:] + lines if named else lines
+
+
+def _layout(path: Path, encoding: str | None, separator: str, lines: Lines, comments: Lines) -> Layout:
+    rows, ignored, stated = instruments.without_settings(split(lines, separator))
+    comment = next(iter(split(comments[-1:], separator)), None)
+    layout = plain_layout(path, encoding, separator, rows, comment)
+    settings = [" ".join(row.cells) for row in layout.above] + [line for _, line in comments]
+    return replace(
+        layout, ignored=ignored, runs_on=bool(ignored), period=stated or instruments.stated_period(settings)
+    )
