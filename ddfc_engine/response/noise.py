@@ -7,16 +7,19 @@ from ddfc_engine.arrays import Floats
 
 _LEAST_NOISE = 1e-4  # of the measurement's swing; it keeps a noiseless simulation well posed
 _OUTLIER = 2.5  # standard deviations
+_STRETCH = np.hanning(33)
+_CALM = 1.3  # of the median stretch's power
 _ARX_LAGS = 24
 _BLOCK = 8
 _MOST_DAMPING = 0.25
 _MOST_RESONANCES = 6
 
 
-def whitener(noise: Floats, weights: Floats) -> tuple[Floats, Floats]:
+def whitener(noise: Floats, weights: Floats, restless: bool) -> tuple[Floats, Floats]:
     """The taps that turn `noise` into white noise of variance 1, and new `weights` for its last rounds.
 
-    The weights are Huber's, so that a spike or the edge of a square wave counts for little.
+    A spike counts for little. If the trims are `restless`, so does a stretch that is noisier than most, as
+    after a step in the load. In a step test that stretch would be the one that holds the response.
     """
     windows = sliding_window_view(noise, len(noise) - len(weights) + 1)[:, ::-1]
     for _ in range(2):
@@ -24,8 +27,20 @@ def whitener(noise: Floats, weights: Floats) -> tuple[Floats, Floats]:
         taps = np.r_[1, -_least_squares(weighted[:, 1:], weighted[:, 0])]
         innovations = windows @ taps
         spread = np.hypot(np.sqrt(np.mean((weights * innovations) ** 2)), _LEAST_NOISE)
-        weights = 1 / np.maximum(1, abs(innovations) / (_OUTLIER * spread))
+        power = _local_mean(innovations**2)
+        unrest = power / (_CALM * np.median(power) + _LEAST_NOISE**2) if restless else 1
+        weights = 1 / np.maximum(abs(innovations) / (_OUTLIER * spread), unrest).clip(1)
     return taps / spread, weights
+
+
+def is_restless(v: Floats) -> bool:
+    """Whether the trims move in most stretches about as much as on average."""
+    motion = _local_mean((np.diff(v, axis=0) ** 2).sum(axis=1))
+    return bool(np.median(motion) > motion.mean() / 2)
+
+
+def _local_mean(values: Floats) -> Floats:
+    return np.convolve(values, _STRETCH / _STRETCH.sum(), "same")
 
 
 def ringing_poles(v: Floats, z: Floats) -> list[complex]:

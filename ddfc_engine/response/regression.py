@@ -15,7 +15,7 @@ from ddfc_engine.arrays import Floats
 from ddfc_engine.response.banks import Bank, resonant_bank
 from ddfc_engine.response.evidence import GROUP, best_priors, by_group, posterior
 from ddfc_engine.response.linear import Linear, stacked
-from ddfc_engine.response.noise import ringing_poles, whitener
+from ddfc_engine.response.noise import is_restless, ringing_poles, whitener
 
 _PASSES = 4
 _NOISE_LAGS = 64
@@ -45,20 +45,16 @@ def estimate(v: Floats, z: Floats, smooth: list[Bank]) -> Estimate:
     resonant = np.arange(len(mean_lags)) >= len(mean_lags) - (len(banks) - len(smooth))
     prices = _PRICE + _PRICE_OF_MEMORY * mean_lags / rounds + _BEYOND_CHANCE * resonant
     regressors = _regressors(v, pulses)
-    gram, slope, priors = _regress(regressors, z, np.r_[np.tile(prices, p), -np.inf])
+    gram, slope, priors = _regress(regressors, z, np.r_[np.tile(prices, p), -np.inf], is_restless(v))
 
     mean, covariance = _by_input(*posterior(gram, slope, priors), p)
-    chi_squares = [
-        w @ np.linalg.solve(S + np.diag(np.diag(S) == 0), w) for w, S in zip(mean, covariance, strict=True)
-    ]
+    shown = _chi_squares(mean, covariance) > _BEYOND_CHANCE
     doubt = _DOUBT * _whole_share(regressors) * np.r_[np.tile(~resonant, p), True]
     _, covariance = _by_input(*posterior(gram, slope, priors + doubt), p)
     variance = ((gains @ covariance) * gains.conj()).real.sum(axis=2).T
     filters = stacked([bank.filters for bank in banks])
     # Transposed, one set of filters serves all inputs.
-    return Estimate(
-        Linear(filters.A.T, mean.T, filters.B.T), variance, np.array(chi_squares) > _BEYOND_CHANCE
-    )
+    return Estimate(Linear(filters.A.T, mean.T, filters.B.T), variance, shown)
 
 
 def _regressors(v: Floats, pulses: Floats) -> Floats:
@@ -71,14 +67,14 @@ def _regressors(v: Floats, pulses: Floats) -> Floats:
     return np.r_[filtered, np.exp(-np.arange(rounds) / time_constants[:, None])]
 
 
-def _regress(regressors: Floats, z: Floats, prices: Floats) -> tuple[Floats, Floats, Floats]:
+def _regress(regressors: Floats, z: Floats, prices: Floats, restless: bool) -> tuple[Floats, Floats, Floats]:
     """The Gram matrix and slope of the whitened problem, and its priors."""
     from scipy.signal import oaconvolve
 
     signals, noise, chance = np.r_[regressors, z[None]], z, _ANOTHER_CHANCE * _whole_share(regressors)
     priors, weights = np.ones(len(prices)), np.ones(len(z) - min(_NOISE_LAGS, len(z) // 12))
     for fitted in range(_PASSES):
-        taps, weights = whitener(noise, weights)
+        taps, weights = whitener(noise, weights, restless)
         white = oaconvolve(signals, taps[None], "valid", axes=1)
         # Until something is fitted, an outlier may be the response itself, as in a step test.
         white *= weights if fitted else 1 / max(1, white[-1].std())
@@ -93,6 +89,12 @@ def _regress(regressors: Floats, z: Floats, prices: Floats) -> tuple[Floats, Flo
 def _whole_share(regressors: Floats) -> Floats:
     """For each group, the prior variance at which it would explain as much as the whole of z."""
     return 1 / np.maximum(by_group((regressors**2).mean(axis=1)), 1e-2)
+
+
+def _chi_squares(means: Floats, covariances: Floats) -> Floats:
+    """Wald's statistic of each input's weights, without the dropped ones."""
+    dropped = np.eye(means.shape[1]) * (covariances == 0)
+    return (means * np.linalg.solve(covariances + dropped, means[..., None])[..., 0]).sum(axis=1)
 
 
 def _by_input(mean: Floats, covariance: Floats, p: int) -> tuple[Floats, Floats]:
