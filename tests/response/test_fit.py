@@ -52,7 +52,7 @@ def relative_error(fitted, true=LOOP):
         (10 * np.sin(0.1 * T), 0.05),
         (np.sin(0.04 * T) + np.sin(0.14 * T), 0.05),
         (signal.lfilter([0.05], [1, -0.99], white(ROUNDS)), 0.15),
-        (0.3 * np.sign(np.sin(0.013 * T)), 0.1),
+        (np.sign(np.sin(0.013 * T)), 0.05),
         (0.01 * T, 0.05),
     ],
     ids=["quiet", "strong tone", "two tones", "drift", "square", "ramp"],
