@@ -113,6 +113,11 @@ def test_an_observers_design_is_not_the_controllers(read, rest):
     assert (model.Q, model.R, model.K) == (None, None, None)
 
 
+def test_a_settling_time_is_no_sample_period(read):
+    with pytest.raises(InputError, match="needs a sample period"):
+        read("G = tf(1, [1 2]); Ts = 4; wn = 4/(0.7*Ts);", dt=None)
+
+
 SAME_SPRING = {
     "after return": SPRING + "return\nA = eye(2);",
     "structures": "p.m = 2; p.spring.k = 8; p.log = unknown(); "
@@ -132,6 +137,8 @@ SAME_SPRING = {
     "by use": "F = [0 1; -4 -.4]; G = [0; 1]; K = acker(F, G, [-2 -2]);",
     "a closed loop too": SPRING + "K = place(A, B, [-1 -2]); Ac = A - B*K; Bc = B; "
     "sys = ss(Ac, Bc, [1 0], 0);",
+    "a Jacobian": "syms q v u k real; f = [v; -k*sin(q) - .4*v + u*cos(q)]; x = [q v]';\n"
+    "A = double(subs(jacobian(f, x), [x; u; k], [0; 0; 0; 4])); q = 0; B = eval(diff(f, u));",
     "descriptor": "E = diag([1 2]); sys = dss(E*[0 1; -4 -.4], [0; 2], [1 0], 0, E);",
     "pasted from a PDF": "w = 2; A = [0 1; \u2212w² \u22120.4]; B = [0 1]\u2019;",
 }
@@ -144,7 +151,8 @@ def test_an_idiom_gives_the_same_plant(read, idiom):
 
 
 def test_scripts_and_mat_files_beside_it_are_followed(read, tmp_path):
-    (tmp_path / "constants.m").write_text("k = 4; load('rig.mat'); constants")
+    (tmp_path / "constants.m").write_text("[~, k] = spring(2); load('rig.mat'); constants")
+    (tmp_path / "spring.m").write_text("function [m, k] = spring(w)\nm = 1; k = m*w^2;")
     savemat(tmp_path / "rig.mat", {"rig": {"c": 0.4}})
     assert read("constants;\nA = [0 1; -k -rig.c]; B = [0; 1];").continuous_A == pytest.approx(A)
 
@@ -248,10 +256,12 @@ def test_a_name_settles_which_system_is_the_plant(read):
         ("B = [0; 1]; A = make();\nfunction A = make\nA = eye(2);\nend", "line 1: make is a local function"),
         (SPRING + "if isfile('x')\n return\nend\nA = 2*A;", "line 2: isfile"),
         (SPRING + "for i = 1:3\n if rand > .5, break, end\n A = 2*A;\nend", "line 3: rand"),
+        (SPRING + "A([1; 2]) = 1:3;", "line 2: 3 values do not fit 2 places"),
+        ("G = tf(1, [1 2]);\nif slow, set(G, 'InputDelay', 2), end", "line 2: slow is not defined"),
         (SPRING + "while true, A = A; end", "line 2: it takes more work than is allowed"),
         (SPRING + "A(2, :) = [1 2;\n", "line 2: a bracket is left open"),
         (SPRING + "K = place(A, B, [-1 -2]); A = A - B*K;", "likely a closed loop"),
-        ("syms k\nA = [0 1; -k 0]; B = [0; 1];", "line 1: k is symbolic"),
+        ("syms k\nA = [0 1; -k 0]; B = [0; 1];", "A is not known: it is a formula.* k"),
         ("A = zeros(1e6); B = 1;", "1000000x1000000 is beyond the limit"),
         ("B = 1; A = " + "(" * 99 + "1" + ")" * 99, "nested more than 32 deep"),
         ("f = @(g) g(g); A = f(f); B = 1;", "operations deep"),

@@ -6,7 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from ddfc_client.files.matlab import Workspace, run_script, values
+from ddfc_client.files.matlab import Workspace, run_script, symbolic, values
+from ddfc_client.files.matlab.expressions import MISUSE
 from ddfc_client.files.matlab.limits import MOST_NESTING, MOST_STATES
 from ddfc_client.files.matlab.systems import System
 from ddfc_client.files.matlab.toolbox import MAKES_CONTROLLER
@@ -44,6 +45,11 @@ def _flattened(prefix: str, fields: dict[str, values.Value]) -> Iterator[tuple[s
 
 
 def _value(value: values.Value) -> Value:
+    try:
+        with np.errstate(all="ignore"):
+            value = symbolic.as_numbers(value) if getattr(value, "steps", 0) < 5000 else value
+    except (values.NotKnown, *MISUSE) as error:
+        return Unreadable(f"is not known: {getattr(error, 'cause', 'its formula fails')}; use subs")
     if isinstance(value, values.Unknown):
         return Unreadable(f"is not known, because of {value.place}: {value.cause}; {_REMEDY}")
     if isinstance(value, np.ndarray):

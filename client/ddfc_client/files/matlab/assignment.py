@@ -5,6 +5,7 @@ import numpy as np
 from ddfc_client.files.matlab import indexing, toolbox
 from ddfc_client.files.matlab.expressions import Evaluator, Node
 from ddfc_client.files.matlab.limits import MOST_NESTING
+from ddfc_client.files.matlab.symbolic import Formula, lifted
 from ddfc_client.files.matlab.systems import System
 from ddfc_client.files.matlab.values import Cell, NotKnown, Unknown, Value, cell, entries, kind, known, matrix
 
@@ -47,9 +48,9 @@ def assigned(evaluator: Evaluator, whole: Value | None, steps: list[Node], value
             if value is DELETE
             else indexing.write(items, indices, value.items)
         )
-    if isinstance(whole, np.ndarray) and step.data == "call" and not rest:
+    if isinstance(whole, np.ndarray | Formula) and step.data == "call" and not rest:
         if value is DELETE:
-            return matrix(indexing.delete(whole, indices))
-        if isinstance(value, np.ndarray):
-            return matrix(indexing.write(whole, indices, value))
+            return lifted(lambda array: matrix(indexing.delete(array, indices)), whole)
+        if isinstance(value, np.ndarray | Formula):
+            return lifted(lambda array, part: matrix(indexing.write(array, indices, part)), whole, value)
     raise NotKnown("arrays of structures, text or systems are not worked out")

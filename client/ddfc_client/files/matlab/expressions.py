@@ -1,5 +1,6 @@
 """The value of an expression. Each rule of the grammar has the method of its name."""
 
+import contextlib
 import functools
 import inspect
 from collections.abc import Callable, Iterator
@@ -9,9 +10,10 @@ from typing import Any
 import numpy as np
 from lark import Token, Tree
 
-from ddfc_client.files.matlab import indexing, operators, toolbox
+from ddfc_client.files.matlab import indexing, operators, symbolic, toolbox
 from ddfc_client.files.matlab.functions import CUBIC, FUNCTIONS
 from ddfc_client.files.matlab.limits import MOST_DEPTH, Budget
+from ddfc_client.files.matlab.symbolic import Formula, lifted
 from ddfc_client.files.matlab.systems import Matrices, System
 from ddfc_client.files.matlab.values import (
     Cell,
@@ -30,9 +32,10 @@ from ddfc_client.files.matlab.values import (
 )
 from ddfc_client.files.matlab.workspace import Workspace
 
-BUILT_IN = FUNCTIONS | toolbox.TOOLBOX
+BUILT_IN = FUNCTIONS | toolbox.TOOLBOX | symbolic.FUNCTIONS
 # What NumPy, SciPy and Python raise for arguments of the wrong number, kind or size.
 MISUSE = (ValueError, TypeError, LookupError, ArithmeticError, AttributeError)
+_NOT_NUMBERS = (str, dict, Cell, System, Handle, Formula)
 Node = Any  # a Tree, whose children are Trees and Tokens
 
 
@@ -46,7 +49,10 @@ def _side(value: Value) -> int:
 
 
 class Evaluator:
-    def __init__(self) -> None:
+    """`outside` finds the functions that are neither built in nor local, such as those of other files."""
+
+    def __init__(self, outside: Callable[[str], Handle | None] = lambda name: None) -> None:
+        self._outside = outside
         self.workspace, self.budget = Workspace(), Budget()
         self.file = ""  # of a script that the first one runs
         self.local_functions: set[str] = set()
@@ -58,6 +64,16 @@ class Evaluator:
     @property
     def variables(self) -> dict[str, Value]:
         return self.workspace.values if self._variables is None else self._variables
+
+    @contextlib.contextmanager
+    def entered(self, workspace: Workspace) -> Iterator[None]:
+        """A function's own variables, while it runs."""
+        outer = self.workspace, self._variables
+        self.workspace, self._variables = workspace, None
+        try:
+            yield
+        finally:
+            self.workspace, self._variables = outer
 
     def place(self, line: int | None) -> str:
         return f"line {line}{self.file and f' of {self.file}'}"
@@ -112,7 +128,7 @@ class Evaluator:
 
     def _joined(self, parts: list[Value], axis: int) -> Value:
         self.budget.spend(flops=100 * sum(part.order for part in parts if isinstance(part, System)) ** 3)
-        return operators.concatenate(parts, axis)
+        return lifted(lambda *each: operators.concatenate(list(each), axis), *parts, arranges=True)
 
     def _cell(self, *rows: Node) -> Value:
         return cell(self._rows(rows))
@@ -140,13 +156,17 @@ class Evaluator:
         return self.value(inner)
 
     def _signed(self, symbol: Token, operand: Node) -> Value:
-        return operators.unary(symbol, self.value(operand))
+        return self._unary(symbol, self.value(operand))
+
+    def _unary(self, symbol: str, value: Value) -> Value:
+        symbol = ".'" if symbol == "'" and isinstance(value, Formula) else symbol  # symbols are taken as real
+        return lifted(functools.partial(operators.unary, symbol), value, arranges=symbol == ".'")
 
     def _chain(self, first: Node, *rest: Node) -> Value:
         result, following = self.value(first), iter(rest)
         for symbol in following:
             if symbol.type == "TRANSPOSE":
-                result = operators.unary(symbol, result)
+                result = self._unary(symbol, result)
             elif symbol.type in ("OR_ELSE", "AND_ALSO"):
                 other, settled = next(following), is_true(result) == (symbol == "||")
                 result = matrix(is_true(result if settled else self.value(other)))
@@ -164,7 +184,9 @@ class Evaluator:
             flops = entries(left) * entries(right) // _side(left) if symbol != "^" and entries(left) else 0
             flops = flops or 100 * max(_side(left), _side(right)) ** 3 * (symbol == "^")
         self.budget.spend(entries(left) + entries(right), flops)
-        return operators.binary(symbol, left, right)
+        if Formula in (type(left), type(right)) and symbol.lstrip(".") not in "+-*/\\^":
+            raise NotKnown("equations between formulas are not worked out")
+        return lifted(functools.partial(operators.binary, symbol), left, right)
 
     def _range(self, *parts: Node) -> Value:
         if len(parts) > 3:
@@ -198,8 +220,8 @@ class Evaluator:
         if isinstance(whole, Cell):
             chosen = indexing.read(whole.items, indices)
             return list(chosen.ravel("F")) if step.data == "contents" else [Cell(chosen)]
-        if step.data == "call" and isinstance(whole, np.ndarray):
-            return [matrix(indexing.read(whole, indices))]
+        if step.data == "call" and isinstance(whole, np.ndarray | Formula):
+            return [lifted(lambda array: matrix(indexing.read(array, indices)), whole, arranges=True)]
         if step.data == "call" and isinstance(whole, System):
             return [_channels(whole, indices)]
         raise NotKnown(f"a part of {kind(whole)} is not worked out")
@@ -234,38 +256,53 @@ class Evaluator:
         return found
 
     def _call(self, name: Token, given: Callable[[], list[Value]] | None, wanted: int) -> list[Value]:
+        place = self.place(name.line)
         if name in self.local_functions:
-            raise NotKnown(f"{name} is a local function, which is not run", self.place(name.line))
-        if name not in BUILT_IN and name != "exist":
+            raise NotKnown(f"{name} is a local function, which is not run", place)
+        if name not in BUILT_IN and name not in ("exist", "eval"):
+            if function := self._outside(name.value):
+                return function.call(wanted, given() if given else [])
             problem = "a function that is not worked out, or is not defined" if given else "not defined"
-            raise NotKnown(f"{name} is {problem}{self.skipped}", self.place(name.line))
+            raise NotKnown(f"{name} is {problem}{self.skipped}", place)
         arguments = given() if given else []
-        if name == "exist" and len(arguments) == 2 and text(arguments[1]) == "var":
-            return [matrix(float(text(arguments[0]) in self.variables))]
-        if name == "exist":
-            raise NotKnown("exist is worked out for variables only", self.place(name.line))
-        size = max(map(_side, arguments), default=0)
-        flops = (1_000 if name in toolbox.TOOLBOX else 10 if name in CUBIC else 0) * min(size + 20, 2000) ** 3
-        self.budget.spend(sum(map(entries, arguments)), flops / 10 + size**2 * (name in ("conv", "polyval")))
         try:
-            answer = BUILT_IN[name](*arguments, **{"wanted": wanted} if _takes_wanted(name.value) else {})
+            answer = self._built_in(name.value, arguments, wanted)
         except MISUSE as error:
             detail = (
                 f" ({str(error).rstrip('.').lower()})" if isinstance(error, np.linalg.LinAlgError) else ""
             )
-            raise NotKnown(
-                f"{name} is not worked out for these arguments{detail}", self.place(name.line)
-            ) from None
+            raise NotKnown(f"{name} is not worked out for these arguments{detail}", place) from None
         if isinstance(answer, toolbox.Told):
             self.workspace.uses += answer.uses
             answer = answer.results
         results = list(answer) if isinstance(answer, tuple) else [answer]
         if len(results) < wanted:
             raise NotKnown(f"only {len(results)} of the results of {name} are worked out")
-        return [
-            each if isinstance(each, str | dict | Cell | System | Handle) else matrix(each)
-            for each in results[:wanted]
-        ]
+        return [each if isinstance(each, _NOT_NUMBERS) else matrix(each) for each in results[:wanted]]
+
+    def _built_in(self, name: str, arguments: list[Value], wanted: int) -> Any:
+        formulas = [each for each in arguments if isinstance(each, Formula)]
+        self.budget.spend(flops=20_000 * sum(each.steps for each in formulas))
+        size = max(map(_side, arguments), default=0)
+        cubes = 100 if name in toolbox.TOOLBOX else 10 * (name in CUBIC)
+        self.budget.spend(
+            sum(map(entries, arguments)),
+            cubes * min(size + 20, 2000) ** 3 + size**2 * (name in ("conv", "polyval")),
+        )
+        if name == "exist":
+            variable, what = map(text, arguments)
+            return {"var": float(variable in self.variables)}[what]
+        if name in ("subs", "eval") and len(arguments) == 1 and not isinstance(arguments[0], str):
+            return symbolic.with_values(arguments[0], self.variables)
+        if formulas and name == "diff":
+            return symbolic.diff(*arguments)
+        if formulas and name in symbolic.TAKE_FORMULAS:
+            return lifted(
+                lambda *each: matrix(BUILT_IN[name](*each)), *arguments, arranges=name == "transpose"
+            )
+        if name not in symbolic.FUNCTIONS and name not in ("size", "length", "numel"):
+            arguments = list(map(symbolic.as_numbers, arguments))
+        return BUILT_IN[name](*arguments, **{"wanted": wanted} if _takes_wanted(name) else {})
 
 
 def _channels(system: System, indices: list[Value]) -> System:

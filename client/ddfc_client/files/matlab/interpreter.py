@@ -9,15 +9,16 @@ from pathlib import Path
 
 import numpy as np
 
-from ddfc_client.files import binary
-from ddfc_client.files.matlab import toolbox
+from ddfc_client.files.matlab import symbolic, toolbox
 from ddfc_client.files.matlab.assignment import DELETE, assigned
 from ddfc_client.files.matlab.expressions import BUILT_IN, MISUSE, Evaluator, Node, dotted, names_in
-from ddfc_client.files.matlab.limits import MOST_CHARACTERS, MOST_ENTRIES, MOST_NESTING, Exhausted
+from ddfc_client.files.matlab.folder import Folder
+from ddfc_client.files.matlab.limits import MOST_CALLS, MOST_NESTING, Exhausted
 from ddfc_client.files.matlab.syntax import Statement, parse
 from ddfc_client.files.matlab.systems import System
 from ddfc_client.files.matlab.values import (
     Cell,
+    Handle,
     NotKnown,
     Unknown,
     Value,
@@ -26,10 +27,9 @@ from ddfc_client.files.matlab.values import (
     numbers,
     real,
     text,
+    with_field,
 )
 from ddfc_client.files.matlab.workspace import Origin, Workspace
-from ddfc_client.files.text import read_text
-from ddfc_engine import InputError
 
 _FILTER_DESIGNS = {"kalman", "kalmd", "lqe", "dlqe"}
 _HARMLESS = {
@@ -47,7 +47,6 @@ _HARMLESS = {
     "toc",
 }
 _HARMLESS |= {"format", "shg", "sgrid", "zgrid", "box", "axis", "warning", "beep", "home", "who", "whos"}
-_MOST_SCRIPTS = 100
 
 
 class _Jump(Exception):
@@ -88,20 +87,20 @@ def parse_literal(source: str) -> np.ndarray:
 
 
 def _cause(error: Exception) -> str:
-    if isinstance(error, Exhausted):
+    if isinstance(error, Exhausted | RecursionError):
         return "it takes more work than is allowed"
     return error.cause if isinstance(error, NotKnown) else f"the arithmetic fails ({str(error).lower()[:80]})"
 
 
 class _Interpreter:
     def __init__(self, folder: Path) -> None:
-        self.evaluator = Evaluator()
+        self.evaluator = Evaluator(self._outside)
         self.cleared: list[Workspace] = []
-        self._folder = folder
+        self._folder = Folder(folder)
         self._running: list[Path] = []
-        self._files_read = 0
         self._failures = 0
         self._loops = 0
+        self._shares_budget = False
         self._doubted: dict[str, Unknown] = {}  # variables set before a `return` that may have been taken
         self._mentions: dict[int, tuple[Node, set[str]]] = {}
 
@@ -110,44 +109,81 @@ class _Interpreter:
         return self.evaluator.workspace
 
     def run_file(self, path: Path) -> None:
-        if len(source := read_text(path)) > MOST_CHARACTERS:
-            raise InputError(str(path), f"has more than {MOST_CHARACTERS:,} characters; save a MAT file")
-        try:
-            script = parse(source)
-        except ValueError as error:
-            raise InputError(str(path), str(error)) from None
-        headings = [
-            each for block in script for each in block.walk() if each.words and each.kind == "function"
-        ]
+        """A file that is one function is taken as called with no arguments."""
+        script = self._folder.statements(path)
         if script and script[0].kind == "function":
-            if self._running:
-                return
-            script = self._enter(script[0].body[0])
-        self.evaluator.local_functions |= {heading.words[0] for heading in headings}
-        outer, self.evaluator.file = self.evaluator.file, path.name if self._running else ""
+            self._bind(script[0].body[0], [])
+            script = script[0].body[0].body
+        with self._inside(path):
+            for statement in script:
+                self._run_within_budget(statement)
+
+    @contextlib.contextmanager
+    def _inside(self, path: Path) -> Iterator[None]:
+        evaluator = self.evaluator
+        outer = evaluator.file, evaluator.local_functions, self._loops
+        evaluator.file, evaluator.local_functions = (
+            path.name if self._running else "",
+            self._folder.functions_of(path),
+        )
         self._running.append(path)
+        self._loops = 0
         try:
             with contextlib.suppress(_Jump):
-                for statement in script:
-                    self._run_within_budget(statement)
+                yield
         finally:
-            self.evaluator.file = outer
             self._running.pop()
+            evaluator.file, evaluator.local_functions, self._loops = outer
 
-    def _enter(self, heading: Statement) -> list[Statement]:
-        """A file that is one function is taken as called with no arguments."""
-        for name in heading.words[1:]:
-            cause = f"{name} is an argument of the function, and has no value"
-            self._workspace.values[name] = Unknown(cause, self.evaluator.place(heading.line))
-        self._workspace.values["nargin"] = matrix(0)
-        return heading.body
+    def _bind(self, heading: Statement, arguments: list[Value]) -> None:
+        values, place = self._workspace.values, self.evaluator.place(heading.line)
+        for i, name in enumerate(heading.words[1:]):
+            missing = Unknown(f"{name} is an argument of the function, and has no value", place)
+            values[name] = arguments[i] if i < len(arguments) else missing
+        values["nargin"] = matrix(len(arguments))
+
+    def _may_enter(self, name: str) -> tuple[Path, list[Statement]] | None:
+        path = self._folder.script(name) if len(self._running) <= MOST_CALLS else None
+        return None if path is None or path in self._running else (path, self._folder.statements(path))
+
+    def _outside(self, name: str) -> Handle | None:
+        """`load` as a function, and the function files beside the script."""
+        if name in ("load", "open"):
+            return Handle(lambda wanted, arguments: [self._arrays(text(arguments[0]))])
+        if not (found := self._may_enter(name)) or (heading := found[1][0]).kind != "function":
+            return None
+        return Handle(lambda wanted, arguments: self._call(found[0], heading.body[0], arguments)[:wanted])
+
+    def _arrays(self, name: str) -> dict[str, Value]:
+        if (arrays := self._folder.arrays(name, f"the loading of {name}")) is None:
+            raise NotKnown(f"{name[:40]} is no MAT file beside the script")
+        return arrays
+
+    def _call(self, path: Path, heading: Statement, arguments: list[Value]) -> list[Value]:
+        inner, doubted = Workspace(uses=self._workspace.uses), self._doubted
+        try:
+            with self.evaluator.entered(inner), self._inside(path):
+                self._doubted = {}
+                self._bind(heading, arguments)
+                self._run(heading.body)
+        finally:
+            self._doubted = doubted
+        unset = Unknown("the function does not set all its results", f"line {heading.line} of {path.name}")
+        return [inner.values.get(name, unset) for name in heading.results]
 
     def _run_within_budget(self, statement: Statement) -> None:
+        """A script that is run from a loop or a function shares that statement's steps."""
+        if self._shares_budget:
+            return self._run([statement])
         self.evaluator.budget.open(sum(inner.size for inner in statement.walk()))
         try:
+            self._shares_budget = statement.kind not in ("code", "command") or bool(statement.assigns)
             self._run([statement])
-        except Exhausted as error:
+        except (Exhausted, RecursionError) as error:
             self._give_up([statement], self._unknown(error, statement))
+        finally:
+            self._shares_budget = False
+        return None
 
     def _run(self, statements: list[Statement]) -> None:
         for statement in statements:
@@ -173,11 +209,37 @@ class _Interpreter:
         for inner in within:
             for name in inner.assigns:
                 self._spoil(name, inner, unknown)
+            if inner is not statements[0] and inner.kind in ("code", "command") and not inner.assigns:
+                self._doubt_effects(inner, unknown)
         if any(inner.kind == "return" for inner in within):
             self._doubted = dict.fromkeys(self._workspace.values, unknown) | self._doubted
         jumps = any(inner.kind in ("break", "continue") for inner in within)
         if jumps and self._loops and statements[0].kind not in ("for", "while"):
             raise NotKnown(unknown.cause, unknown.place)
+
+    def _doubt_effects(self, statement: Statement, unknown: Unknown) -> None:
+        """A statement with no equals sign may set variables too, through `set`, `load` or another script."""
+        mentioned = list(statement.words) or (sorted(names_in(statement.tree)) if statement.tree else [])
+        if "set" in mentioned:
+            for name in mentioned:
+                if isinstance(self._workspace.values.get(name), System):
+                    self._set(name, unknown, statement, is_part=True)
+        elif (
+            len(mentioned) == 1
+            and (found := self._may_enter(mentioned[0]))
+            and found[1][0].kind != "function"
+        ):
+            for name in {name for block in found[1] for inner in block.walk() for name in inner.assigns}:
+                self._set(name, unknown, statement)
+        elif {"load", "run", "eval"} & set(mentioned):
+            self._skip(statement, next(name for name in ("load", "run", "eval") if name in mentioned))
+
+    def _skip(self, statement: Statement, what: str) -> None:
+        self._failures += 1
+        skipped = f"`{what[:40]}` on {self.evaluator.place(statement.line)} was skipped"
+        self.evaluator.skipped = f" ({skipped})"
+        if self._workspace.values and len(self._workspace.notes) < 5:
+            self._workspace.notes.append(f"{skipped}, and may change variables")
 
     def _spoil(self, name: str, statement: Statement, unknown: Unknown) -> None:
         """Of a structure, only the field that the statement sets."""
@@ -187,7 +249,7 @@ class _Interpreter:
         path = path if path.startswith(f"{name}.") else name
         self._set(
             path,
-            _with_field(self._workspace.values.get(name), path.split(".")[1:], unknown),
+            with_field(self._workspace.values.get(name), path.split(".")[1:], unknown),
             statement,
             sources,
         )
@@ -324,27 +386,28 @@ class _Interpreter:
         if name in ("clear", "clearvars"):
             self._clear(words)
         elif name == "syms":
-            for word in words:
-                symbol = word.partition("(")[0]
-                cause = f"{symbol} is symbolic, which is not worked out"
-                if symbol.isidentifier():
-                    self._set(symbol, Unknown(cause, self.evaluator.place(statement.line)), statement)
-        elif name == "global":
-            return
+            self._declare(words, statement)
         elif name in ("load", "run", "eval", "evalin", "assignin") and not self._include(statement):
-            self._failures += 1
-            what = (
-                f"{' '.join(statement.words[name == 'run' :])[:40]} on {self.evaluator.place(statement.line)}"
-            )
-            self.evaluator.skipped = f" (`{what.replace(' on line', '` on line')} was skipped)"
-            if self._workspace.values and len(self._workspace.notes) < 5:
-                self._workspace.notes.append(f"{self.evaluator.skipped[2:-1]}, and may change variables")
+            self._skip(statement, " ".join(statement.words[name == "run" :]))
+
+    def _declare(self, words: list[str], statement: Statement) -> None:
+        """syms. A symbol with a size, or that is a function of time, is not worked out."""
+        is_plain = all(word.isidentifier() for word in words)
+        for name in (word.partition("(")[0] for word in words):
+            if name.isidentifier() and name not in ("real", "positive"):
+                unknown = Unknown(
+                    f"{name} is a symbol of a kind that is not worked out",
+                    self.evaluator.place(statement.line),
+                )
+                self._set(name, symbolic.symbol(name) if is_plain else unknown, statement)
 
     def _clear(self, words: list[str]) -> None:
         values = self._workspace.values
         names = [word for word in words if not word.startswith("-") and word not in ("all", "variables")]
         if not names or "all" in words:
-            if values:
+            if "nargin" in values:  # a function's results are looked for where it began
+                values.clear()
+            elif values:
                 self.cleared = [*self.cleared[-MOST_NESTING:], self._workspace]
                 self.evaluator.workspace, self._doubted = Workspace(), {}
             return
@@ -354,40 +417,23 @@ class _Interpreter:
                 del values[name]
 
     def _include(self, statement: Statement) -> bool:
-        """Run a script, or load a MAT file, that is in the first script's folder or below it."""
+        """Run a script, or load a MAT file."""
         command, *words = statement.words
-        if command not in ("load", "run") or not words or self._files_read >= _MOST_SCRIPTS:
-            return False
-        suffix = ".mat" if command == "load" else ".m"
-        relative = Path(words[0].replace("\\", "/").removesuffix(suffix) + suffix)
-        path = self._folder / relative
-        try:
-            if relative.anchor or ".." in relative.parts or path in self._running or not path.is_file():
-                return False
-            self._files_read += 1
-            if command == "load":
-                self._load(path, words[1:], statement)
-            elif len(self._running) < MOST_NESTING // 8:
-                self.run_file(path)
-            else:
-                return False
-        except (InputError, OSError):
-            return False
-        return True
-
-    def _load(self, path: Path, only: list[str], statement: Statement) -> None:
-        for field, value in (binary.read_arrays(path) or {}).items():
-            name, *fields = field.split(".")
-            if only and name not in only:
-                continue
-            if isinstance(value, np.ndarray) and value.ndim <= 2 and value.size <= MOST_ENTRIES:
-                loaded: Value = matrix(value)
-            else:
-                cause = f"{field} in {path.name} is not a matrix that can be read"
-                loaded = (
-                    value if isinstance(value, str) else Unknown(cause, self.evaluator.place(statement.line))
-                )
-            self._set(field, _with_field(self._workspace.values.get(name), fields, loaded), statement)
+        if (
+            command == "load"
+            and words
+            and (arrays := self._folder.arrays(words[0], self.evaluator.place(statement.line)))
+        ):
+            for name in [name for name in arrays if name in (words[1:] or arrays)]:
+                self._set(name, arrays[name], statement)
+            return True
+        if command == "run" and words and (found := self._may_enter(words[0])):
+            path, script = found
+            with self._inside(path):
+                for inner in script:
+                    self._run_within_budget(inner)
+            return True
+        return False
 
     # Blocks
 
@@ -460,9 +506,3 @@ class _Interpreter:
                         return
         finally:
             self._loops -= 1
-
-
-def _with_field(whole: Value | None, fields: list[str], value: Value) -> Value:
-    if not fields or len(fields) > MOST_NESTING or not isinstance(whole, dict | None):
-        return value
-    return (whole or {}) | {fields[0]: _with_field((whole or {}).get(fields[0]), fields[1:], value)}

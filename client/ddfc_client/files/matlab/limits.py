@@ -3,10 +3,13 @@
 from dataclasses import dataclass
 
 MOST_CHARACTERS = 10_000_000
+MOST_FILES = 100
+MOST_CALLS = 4  # of files, one within another
 MOST_ENTRIES = 1_000_000  # of one value
 MOST_STATES = 1000
-MOST_NESTING = 32  # of brackets, of blocks, of structures, and of scripts that run each other
+MOST_NESTING = 32  # of brackets, of blocks and of structures
 MOST_DEPTH = 150  # of an expression, with the anonymous functions that it calls
+MOST_FORMULA_STEPS = 50_000
 STATEMENT_STEPS = 100_000  # a loop is one statement
 SCRIPT_STEPS = 400_000
 

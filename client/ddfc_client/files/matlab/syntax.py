@@ -33,7 +33,8 @@ class Statement:
     line: int
     size: int  # in tokens
     tree: Tree | None = None
-    words: tuple[str, ...] = ()  # of a command; the names in a function's heading
+    words: tuple[str, ...] = ()  # of a command; a function's name and parameters
+    results: tuple[str, ...] = ()  # of a function
     assigns: set[str] = field(default_factory=set)
     problem: str = ""
     body: list["Statement"] = field(default_factory=list)
@@ -139,8 +140,9 @@ def _statement(tokens: list[Token], text: str) -> Statement:
     if first in _KEYWORDS and not (len(tokens) > 1 and tokens[1].type == "_EQUALS"):
         statement.kind, tokens = first.replace("parfor", "for"), tokens[1:]
         if first == "function":
-            names = [token.value for token in tokens if token.type == "NAME" or token == "="]
-            statement.words = tuple(names[names.index("=") + 1 :] if "=" in names else names)
+            names = [token.value for token in tokens if token.type == "NAME" or token in ("=", "~")]
+            split = names.index("=") if "=" in names else -1
+            statement.results, statement.words = tuple(names[: max(split, 0)]), tuple(names[split + 1 :])
         if first not in _TAKES_EXPRESSION:
             return statement
         if statement.kind == "for" and tokens and tokens[0] == "(":
@@ -149,11 +151,11 @@ def _statement(tokens: list[Token], text: str) -> Statement:
         words = re.findall(r"'[^']*'|\S+", text[first.start_pos : tokens[-1].end_pos])
         statement.kind, statement.words = "command", tuple(word.strip("'\"") for word in words)
         return statement
-    statement.assigns = _assigned(tokens)
     try:
         statement.tree = _tree(tokens)
     except ValueError as error:
         statement.problem = str(error)
+    statement.assigns = _assigned(tokens, bool(statement.problem))
     return statement
 
 
@@ -166,15 +168,15 @@ def _is_command(tokens: list[Token], text: str) -> bool:
     return tokens[1].type in _STARTS_VALUE or not _after(text, tokens[1])[:1].isspace()
 
 
-def _assigned(tokens: list[Token]) -> set[str]:
+def _assigned(tokens: list[Token], is_broken: bool) -> set[str]:
     """The variables to the left of an equals sign. A bracket left open may have swallowed several lines."""
     names: set[str] = set()
     pending: list[str] = []
     indexing, previous = 0, ""
     for token in tokens:
         indexing += (token.type in ("_LPAR", "_LBRACE")) - (token.type in ("_RPAR", "_RBRACE"))
-        if token.type == "_SEMICOLON":
-            pending, indexing = [], 0
+        if token.type == "_SEMICOLON" and (is_broken or indexing <= 0):
+            pending, indexing = [tokens[0].value] if tokens[0].type == "NAME" else [], 0
         elif token.type == "NAME" and indexing <= 0 and previous != "_DOT":
             pending.append(token.value)
         elif token.type in ("_EQUALS", "UPDATE") and indexing <= 0:

@@ -162,7 +162,9 @@ def _variable(name: str, *period: Value) -> System:
     if name not in ("s", "p", "z", "q"):
         raise NotKnown(f"the variable {name!r} is not worked out")
     given, named = _split(period)
-    return _finished(System.ratio(np.array([1.0, 0.0]), np.ones(1), -float(name in "zq")), given, named)
+    return _finished(
+        System.ratio(np.array([1.0, 0.0]), np.ones(1), -1.0 if name in "zq" else 0.0), given, named
+    )
 
 
 def _grid(make: Callable[..., System], *parts: Value) -> System:
@@ -191,7 +193,7 @@ def _tf(*arguments: Value) -> System:
             )
         return System.ratio(top, bottom)
 
-    return _finished(_grid(make, *given[:2]), given[2:] or [matrix(-float(backwards))], named)
+    return _finished(_grid(make, *given[:2]), given[2:] or [matrix(-1.0 if backwards else 0.0)], named)
 
 
 def _from_roots(zeros: Value, poles: Value, gain: Value) -> System:

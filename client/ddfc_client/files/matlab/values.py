@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ddfc_client.files.matlab.limits import MOST_ENTRIES
+from ddfc_client.files.matlab.limits import MOST_ENTRIES, MOST_NESTING
 
 Value = Any
 
@@ -108,6 +108,13 @@ def cell(rows: list[list[Value]]) -> Cell:
         for j, item in enumerate(row):
             items[i, j] = item
     return Cell(items)
+
+
+def with_field(whole: Value | None, fields: list[str], value: Value) -> Value:
+    """`whole`, or a new structure, with the field at the end of this path set."""
+    if not fields or len(fields) > MOST_NESTING or not isinstance(whole, dict | None):
+        return value
+    return (whole or {}) | {fields[0]: with_field((whole or {}).get(fields[0]), fields[1:], value)}
 
 
 def shape(value: Value) -> tuple[int, ...]:

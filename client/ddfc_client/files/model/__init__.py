@@ -104,6 +104,7 @@ def build_model(
     return _build(Contents(source, variables, names, True, Workspace()), continuous, dt)
 
 
+@np.errstate(all="ignore")
 def _build(file: Contents, continuous: bool | None, dt: float | None) -> Model:
     plant = find_plant(file, continuous)
     E = companions.disturbance_input(file, plant)

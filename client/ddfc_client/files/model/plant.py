@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from ddfc_client.files.matlab.symbolic import Formula
 from ddfc_client.files.matlab.systems import Ratio, System
 from ddfc_client.files.matlab.toolbox import MAKES_GAIN, Use, use_of
 from ddfc_client.files.model import roles
@@ -162,10 +163,16 @@ def _is_surely_meant(file: Contents, pair: _Pair) -> bool:
     """Beside a transfer function, a and b are as likely its coefficients."""
     fit = _fit(file, pair)
     if fit == _UNREADABLE:
+        # Unknown ones may be taken from a known system, or be the formulas that known ones are taken from.
         values = [file.variables[name] for name in (pair.a, pair.b)]
-        return pair.a[len(pair.scope)] == "A" and not any(
+        is_taken = file.script.is_call(pair.a) and any(
+            file.script.feeds(name, pair.a) for name, system in file.systems().items() if system.is_proper
+        )
+        is_formula = isinstance(file.script.values.get(pair.a), Formula)
+        is_parameter = pair.a[len(pair.scope)] != "A" or any(
             isinstance(v, np.ndarray) and v.size == 1 for v in values
         )
+        return not (is_taken or is_formula or is_parameter)
     return fit == _FITS or bool(_uses(file, pair))
 
 

@@ -1,6 +1,7 @@
 """Whether a model is continuous, and its period, from the file and the caller together."""
 
 import math
+import re
 
 import numpy as np
 
@@ -8,6 +9,8 @@ from ddfc_client.files.model.contents import Contents
 from ddfc_client.files.model.plant import Plant
 from ddfc_client.files.variables import Unreadable
 from ddfc_engine import InputError
+
+_TRANSIENT = re.compile(r"(?:sigma|w_?[nd0]|omega|zeta|xi).*", re.IGNORECASE)
 
 
 def find_timing(
@@ -61,6 +64,8 @@ def _stated(file: Contents, scope: str, notes: list[str]) -> tuple[bool | None, 
             stated = False
         elif number in (0, -1):
             stated = number == 0  # MATLAB's marks for continuous, and for an unknown period
+        elif any(_TRANSIENT.fullmatch(other) and file.script.feeds(name, other) for other in file.variables):
+            notes.append(f"not used: {name} looks like a settling time")
         elif 0 < number < math.inf:
             period = number
             if file.script.values:

@@ -103,7 +103,7 @@ def _find_clocks(source: Source) -> dict[int, Clock]:
         if clock := clocks.classify(source.names[j], source.units[j], _filled(column.values), leads=leads):
             found[j] = clock
         if before and (clock or not source.names[j]) and clocks.is_fraction_of(before.values, column.values):
-            found[j - 1], found[j] = Clock(True), Clock(False, 1e-9)
+            found[j - 1], found[j] = Clock(True), clocks.FRACTION
     return found
 
 
@@ -132,51 +132,52 @@ class _Signal:
     is_sparse: bool = False
 
 
-def _times(source: Source, found: dict[int, Clock], channel: int) -> np.ndarray | None:
-    """The channel's own column of times where each has one, or else the best that the file has."""
-    columns = [
-        j
-        for j, clock in found.items()
-        if clock.is_time and not source.columns[j].bad and not (clock.is_guess and j == channel)
-    ]
+def _times(
+    source: Source, found: dict[int, Clock], channel: int
+) -> tuple[np.ndarray | None, InputError | None]:
+    """The channel's own column of times if each has one, or else the file's best, and any damage in it."""
+    columns = [j for j, clock in found.items() if clock.is_time and not (clock.is_guess and j == channel)]
     if not columns:
-        return source.stamps
-    first = min(columns, key=lambda j: found[j].is_guess)
-    j = max(
-        each
-        for each in columns
-        if each == first or (each < channel and clocks.are_twins(source.names[each], source.names[first]))
-    )
+        return source.stamps, None
+    best = min(columns, key=lambda j: found[j].is_guess)
+    twins = [j for j in columns if j < channel and clocks.are_twins(source.names[j], source.names[best])]
+    j = max([best, *twins])
     if j not in source.seconds:
-        times = source.columns[j].values
-        # rostopic's "%time" is in nanoseconds, also in a simulation that starts from 0.
-        scale = (
-            1e-9
-            if source.names[j] == "time" and any(name.startswith("field") for name in source.names)
-            else found[j].scale
+        source.seconds[j] = _in_seconds(source, found, j)
+    return source.seconds[j], source.columns[j].bad or source.columns[j].blank
+
+
+def _in_seconds(source: Source, found: dict[int, Clock], j: int) -> np.ndarray:
+    times, scale = source.columns[j].values, found[j].scale
+    # rostopic's "%time" is in nanoseconds, also in a simulation that starts from 0.
+    if source.names[j] == "time" and any(name.startswith("field") for name in source.names):
+        scale = 1e-9
+    if scale != 1:
+        return times * scale
+    if found.get(j + 1) == clocks.FRACTION:
+        return times + 1e-9 * source.columns[j + 1].values
+    if clocks.has_no_unit(source.names[j], source.units[j], times):
+        source.notes.append(
+            f"{source.label(j)!r} is taken as seconds; give another unit in its name: time_ms"
         )
-        if scale == 1 and clocks.has_no_unit(source.names[j], source.units[j], times):
-            source.notes.append(
-                f"{source.label(j)!r} is taken as seconds; give any other unit in its name, as in time_ms"
-            )
-        times = times if scale == 1 else times * scale
-        has_fraction = j + 1 in found and not found[j + 1].is_time and found[j + 1].scale == 1e-9
-        source.seconds[j] = (
-            times + 1e-9 * source.columns[j + 1].values if has_fraction and scale == 1 else times
-        )
-    return source.seconds[j]
+    return times
 
 
 def _signal(source: Source, found: dict[int, Clock], channel: int) -> _Signal:
     column, name = source.columns[channel], source.label(channel)
     if column.bad:
         raise column.bad
-    values, times = column.values, _times(source, found, channel)
-    if not column.blank:
-        return _Signal(name, values, None if times is None or np.isnan(times).any() else times)
+    values, (times, damage) = column.values, _times(source, found, channel)
     has_value = ~np.isnan(values)
+    if times is not None and np.isnan(times).any(where=has_value):
+        if damage and not source.chosen:
+            raise damage
+        source.notes.append(f"its times are not used: {damage.problem if damage else 'some cannot be read'}")
+        times = None
+    if not column.blank:
+        return _Signal(name, values, times)
     rows = np.flatnonzero(has_value)
-    if times is None or not len(rows) or np.isnan(times[rows]).any():
+    if times is None or not len(rows):
         raise column.blank
     # An oscilloscope leaves the ends empty, and a logger of topics all but a topic's own rows.
     is_whole = rows[-1] - rows[0] + 1 == len(rows) and (len(rows) > 20 or np.isnan(times[~has_value]).all())

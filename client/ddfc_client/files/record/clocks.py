@@ -33,6 +33,7 @@ _SECONDS |= dict.fromkeys(("us", "μs", "usec", "micros", "microseconds"), 1e-6)
     "hr": 3600.0,
 }
 _EPOCH = (9e8, 4e9)  # seconds since 1970, or LabVIEW's since 1904
+_SPREADSHEET_DAYS = (30_000, 70_000)  # since 1900
 _FEW = 12  # so few samples of any smooth signal may look steady
 
 
@@ -41,6 +42,9 @@ class Clock:
     is_time: bool  # or else it counts samples, or is a part of a time
     scale: float = 1.0  # seconds in its unit
     is_guess: bool = False  # its name does not say so
+
+
+FRACTION = Clock(False, 1e-9)  # the nanoseconds beside whole seconds
 
 
 def has_no_unit(name: str, unit: str, times: np.ndarray) -> bool:
@@ -105,12 +109,15 @@ def classify(name: str, unit: str, values: np.ndarray, *, leads: bool) -> Clock 
         return Clock(trend.rises and not words.endswith("seq") and not _FRACTION.fullmatch(words), scale)
     # "time" is one even if it keeps restarting. "Tempo" may be a speed, and "loop time" a signal.
     if _TIME_WORDS.fullmatch(bare.strip("_")) and (trend.rises or re.search("time|stamp|date|x.value", bare)):
-        return Clock(bool(np.ptp(values)), scale)
+        is_serial = "date" in bare and not stated and _SPREADSHEET_DAYS[0] < values[0] < _SPREADSHEET_DAYS[1]
+        return Clock(bool(np.ptp(values)), 86_400.0 if is_serial else scale)
     if not trend.rises:
         return None
     if _TIME_WORDS.search(words) and (leads or trend.is_steady):
         return Clock(True, scale)
     is_likely = trend.is_steady or (leads and trend.always_rises)
+    if bare == "x" and leads and trend.counts:
+        return Clock(False)
     if _COUNTER.fullmatch(bare) or unit.casefold() in ("sequence", "counter"):
         if trend.counts or (is_likely and (leads or len(bare) > 2)):
             return Clock(False)

@@ -46,15 +46,17 @@ def _number(cell: str) -> float | None:
 
 def without_settings(rows: list[Row]) -> tuple[list[Row], frozenset[int], float | None]:
     """An oscilloscope's rows as a plain table, the columns of its settings, and the period in those."""
-    top = rows[0].cells if rows else ()
-    if len(rows) > 2 and [cell.lower() for cell in top[-2:]] == ["start", "increment"]:  # Rigol
-        width = len(top) - 2
-        step = next(filter(None, (_number(row.cell(width + 1)) for row in rows[1:3])), None)
-        rows = [Row(row.line, row.cells[:width]) for row in rows]
-        return rows, frozenset((width, width + 1)), step
-    if top[:1] == ("x-axis",):  # Keysight numbers its channels
-        names = tuple(f"channel {cell}" if cell.isdigit() else cell for cell in top)
-        return [Row(rows[0].line, names), *rows[1:]], frozenset(), None
+    for i, top in enumerate(rows[:10]):
+        if top.cells[0] == "X" and [cell.lower() for cell in top.cells[-2:]] == [
+            "start",
+            "increment",
+        ]:  # Rigol
+            width = len(top.cells) - 2
+            step = next(filter(None, (_number(row.cell(width + 1)) for row in rows[i + 1 : i + 3])), None)
+            return [Row(row.line, row.cells[:width]) for row in rows], frozenset((width, width + 1)), step
+        if top.cells[0] == "x-axis":  # Keysight numbers its channels
+            names = tuple(f"channel {cell}" if cell.isdigit() else cell for cell in top.cells)
+            return [*rows[:i], Row(top.line, names), *rows[i + 1 :]], frozenset(), None
     return _without_side_panel(rows)
 
 

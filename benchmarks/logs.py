@@ -1,0 +1,79 @@
+"""The log reader's CPU time and memory, as ratios to `np.loadtxt` on the same rows. Linux only.
+
+Each reading has a process of its own. Memory is the growth of its peak beyond what the imports took.
+"""
+
+import json
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+from targets import at_most, finish, parser_for, show
+
+MEASURE = """
+import json, sys, time, numpy as np
+from ddfc_client.files import read_record
+def peak():
+    return int(next(line for line in open("/proc/self/status") if line.startswith("VmHWM")).split()[1]) / 1024
+path, before, start = sys.argv[2], peak(), time.process_time()
+values = read_record(path).values if sys.argv[1] == "ddfc" else np.loadtxt(path, delimiter=",", skiprows=1)
+print(json.dumps([time.process_time() - start, peak() - before, len(values)]))
+"""
+# Each form's header, and how it differs from the plain rows that np.loadtxt is given.
+FORMS = {
+    "plain CSV": ("time,a,b,c\n", {}),
+    "semicolons and decimal commas": ("Zeit;a;b;c\n", str.maketrans(",.", ";,")),
+    "spaces": ("time a b c\n", str.maketrans(",", " ")),
+    "LVM": (
+        "LabVIEW Measurement\n***End_of_Header***\nX_Value\ta\tb\tc\tComment\n",
+        str.maketrans(",", "\t"),
+    ),
+}
+BATCH = 100_000
+
+
+def write(path, rows, form):
+    header, changes = FORMS[form]
+    samples = [
+        ",".join(f"{value:.6f}" for value in row) for row in np.random.default_rng(0).normal(size=(BATCH, 3))
+    ]
+    with path.open("w") as file:
+        file.write(header)
+        for first in range(0, rows, BATCH):
+            lines = (f"{k / 1000:.3f},{sample}\n" for k, sample in enumerate(samples, first))
+            file.write("".join(lines).translate(changes))
+    return path
+
+
+def measure(reader, path, rows, repeats):
+    runs = [
+        json.loads(subprocess.check_output([sys.executable, "-c", MEASURE, reader, path]))
+        for _ in range(repeats)
+    ]
+    seconds, megabytes, found = np.min(runs, axis=0)
+    assert found == rows
+    return seconds, megabytes
+
+
+def compare(rows, forms, repeats):
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "log.csv"
+        base = measure("numpy", write(path, rows, "plain CSV"), rows, repeats)
+        show(f"np.loadtxt, {rows:,} rows of 4 columns, s", base[0], f"{base[1]:.0f} MB")
+        for form in forms:
+            seconds, megabytes = measure("ddfc", write(path, rows, form), rows, repeats)
+            at_most(f"{form}: time over np.loadtxt's", 3, seconds / base[0], f"{seconds:.2f} s")
+            at_most(f"{form}: memory over np.loadtxt's", 3, megabytes / base[1], f"{megabytes:.0f} MB")
+
+
+PARTS = {
+    "million": lambda: compare(1_000_000, FORMS, 3),
+    "ten-million": lambda: compare(10_000_000, ["plain CSV"], 1),
+}
+
+if __name__ == "__main__":
+    for part in parser_for(__doc__, PARTS).parse_args().only:
+        part()
+    finish()
