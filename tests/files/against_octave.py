@@ -62,11 +62,18 @@ SYSTEMS = ["tf([1 2], [1 3 5])", "zpk(-1, [-2 -4], 3)", "ss(-M, w, v, 0)", "1/(s
 SYSTEMS += ["ss(-3, 1, 2, .5)", "pid(1, 2, .3, .1)"]
 POINT = 0.3 + 0.7j
 DESIGNS = [
-    "K1 = lqr(M, w, diag([1 2 3]), 2)", "[K2, S2] = dlqr(M/3, [w v'], eye(3), diag([1 2]), .1*ones(3, 2))",
-    "K3 = place(M, w, [-1+i -1-i -3])", "K4 = acker(M, w, [-2 -2 -2])", "K5 = lqr(ss(M/3, w, v, 0, .1), eye(3), 1)",
-    "[S6, ~, K6] = care(M, w, eye(3), 2)", "Co = ctrb(M, w)", "Ob = obsv(M, v)", "X = lyap(M, eye(3))",
-    "[Ad, Bd] = ssdata(c2d(ss(M, w, v, 0), .1))", "g = dcgain(ss(M, w, v, 1))",
-]  # fmt: skip
+    "K1 = lqr(M, w, diag([1 2 3]), 2)",
+    "[K2, S2] = dlqr(M/3, [w v'], eye(3), diag([1 2]), .1*ones(3, 2))",
+    "K3 = place(M, w, [-1+i -1-i -3])",
+    "K4 = acker(M, w, [-2 -2 -2])",
+    "K5 = lqr(ss(M/3, w, v, 0, .1), eye(3), 1)",
+    "[S6, ~, K6] = care(M, w, eye(3), 2)",
+    "Co = ctrb(M, w)",
+    "Ob = obsv(M, v)",
+    "X = lyap(M, eye(3))",
+    "[Ad, Bd] = ssdata(c2d(ss(M, w, v, 0), .1))",
+    "g = dcgain(ss(M, w, v, 1))",
+]
 
 
 def expression(pick, depth):
@@ -76,6 +83,7 @@ def expression(pick, depth):
     def space():
         return pick(["", "", " "])
 
+    # Only real numbers are compared, since Octave orders complex ones in its own way.
     forms = [
         lambda: f"{inner()}{space()}{pick(OPERATORS)}{space()}{inner()}",
         lambda: f"{inner()}{pick(OPERATORS)}{inner()}{pick(OPERATORS)}{inner()}",
@@ -86,7 +94,7 @@ def expression(pick, depth):
             f"[{inner()}{pick([' ', ', ', '; ', ' -', ' - ', ' +', ' ...' + chr(10), chr(10)])}{inner()}]"
         ),
         lambda: f"{pick(CALLS.split())}({inner()})",
-        lambda: f"(real({inner()}) {pick(['<', '>='])} -c^2)",  # Octave orders complex numbers in its own way
+        lambda: f"(real({inner()}) {pick(['<', '>='])} -c^2)",
         lambda: f"{pick('vwM')}({pick(INDICES)})",
         lambda: f"({pick('ab01')}:{pick(['', 'c:', '.1:', '-1:'])}{pick(['a', 'b', '3', '.3', 'a+1'])})",
     ]
@@ -115,7 +123,8 @@ def statements(count, seed):
             yield f"r{i} = " + pick([made, made, f"c2d({made}, .1, '{pick(['zoh', 'tustin'])}')"])
         elif i % 10 == 1:
             part = pick([*INDICES, "5", "4, 5"])
-            yield f"t = {pick(['v', 'w', 'M', '[]'])}; t({part}) = {pick([expression(pick, 1), '[]', 'a'])}; r{i} = t"
+            value = pick([expression(pick, 1), "[]", "a"])
+            yield f"t = {pick(['v', 'w', 'M', '[]'])}; t({part}) = {value}; r{i} = t"
         else:
             yield f"r{i} = {expression(pick, pick([1, 2, 2, 3]))}"
     yield from DESIGNS
@@ -126,8 +135,13 @@ def in_octave(folder, code):
     keep = f"""
 for name__ = who'
   x__ = eval(name__{{1}});
-  if isa(x__, 'lti'), [n__, d__] = tfdata(x__(1, 1), 'v'); x__ = polyval(n__, {POINT}) / polyval(d__, {POINT}); end
-  if (isnumeric(x__) || islogical(x__)) && name__{{1}}(end) != '_', kept__.(name__{{1}}) = full(double(x__)); end
+  if isa(x__, 'lti')
+    [n__, d__] = tfdata(x__(1, 1), 'v');
+    x__ = polyval(n__, {POINT}) / polyval(d__, {POINT});
+  end
+  if (isnumeric(x__) || islogical(x__)) && name__{{1}}(end) != '_'
+    kept__.(name__{{1}}) = full(double(x__));
+  end
 end
 save('-v7', '{folder}/octave.mat', '-struct', 'kept__');"""
     (folder / "check.m").write_text(f"pkg load control; warning off;\n{code}\n{keep}")

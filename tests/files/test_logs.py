@@ -107,6 +107,26 @@ FORMS = {
     ),
     "rate in a comment": ("#Sample rate: 100Hz\n#Samples: 400\n\nload\n" + rows(lambda k, y: y), "load"),
     "serial plotter": ("Booting v2\n" + rows(lambda k, y: f"millis:{10 * k},angle:{y}"), "angle"),
+    "Arduino IDE": (rows(lambda k, y: f"12:00:{k / 100:06.3f} -> {y}"), "column 2"),
+    "Python logging": (
+        rows(lambda k, y: f"2019-01-21 06:25:{k // 100:02},{k % 100:02}0 INFO temp={y}"),
+        "temp",
+    ),
+    "Campbell": (
+        '"TOA5","rig","CR1000","1234"\n"TIMESTAMP","RECORD","Temp"\n"TS","RN","Deg C"\n"","","Avg"\n'
+        + rows(lambda k, y: f'"2020-01-01 10:00:{k / 100:05.2f}",{k},{y}'),
+        "Temp",
+    ),
+    "Hioki": (
+        '"NUM_SIGS",2\n"SIGNAL","TIME","ACH1"\n"DATA"\n' + rows(lambda k, y: f"{k / 100:+E}, {y}"),
+        "ACH1",
+    ),
+    "a comma in a name": ("__time,/cov[4,4]\n" + rows(lambda k, y: f"{k / 100},{y}"), "/cov[4,4]"),
+    "LVM with no settings": (
+        "X_Value\ttime\tmy y\tComment\n" + rows(lambda k, y: f"\t{k / 100}\t{y}"),
+        "my y",
+    ),
+    "calendar": (rows(lambda k, y: f"1998,12,1,23,59,{k / 100},{y}"), "column 7"),
     "counter and time": ("Lfd,Dauer,Kraft\n" + rows(lambda k, y: f"{k},{k / 100},{y}"), "Kraft"),
     "time last": ("y,packet,t_us\n" + rows(lambda k, y: f"{y},{k % 256},{k * 10_000}"), "y"),
     "spaces": (
@@ -238,3 +258,20 @@ def test_a_gap_in_an_array_is_refused_with_its_place(tmp_path):
     np.savez(tmp_path / "log.npz", t=K, y=np.where(K == 6, np.nan, Y))
     with pytest.raises(InputError, match="y holds nan at sample 7"):
         read_record(tmp_path / "log.npz")
+
+
+def test_damaged_times_are_refused_unless_the_channels_are_named(read):
+    text = "time,y\n0,1.5\nn/a,2.5\n2,0.5\n3,1\n"
+    with pytest.raises(InputError, match="line 3, column 1"):
+        read(text)
+    assert "its times are not used: line 3" in read(text, "y").notes[0]
+
+
+def test_a_last_line_that_is_cut_short_is_left_out_and_told(read):
+    record = read("time,a,b\n" + rows(lambda k, y: f"{k},{y},{-y}") + "400,1.5")
+    assert np.array_equal(record.values, np.c_[Y, -Y])
+    assert "400 of 401 rows" in record.notes[0]
+
+
+def test_a_distance_called_s_is_no_time(read):
+    assert read("s,v\n" + rows(lambda k, y: f"{k * k / 100},{y}")).names == ("s", "v")

@@ -165,6 +165,8 @@ SAME_LAG = [
     "G1 = tf(4, [6 2]); G2 = zpk([], -1/3, 2/3);",
     "num = 2; den = [3 1]; rlocus(num, den)",
     "bode(tf(2, [3 1]))",
+    "l = 2; m = [3 1]; y = step(l, m); m2 = m + [0 l]; step(l, m2)",
+    "plant.A = -1/3; plant.B = 1; plant.C = 2/3; observer.A = -9; observer.B = 1;",
     "B = 2; A = [3 1]; H = tf(B, A);",
     "[A, B, C, D] = tf2ss(2, [3 1]);",
 ]
@@ -191,6 +193,15 @@ def test_a_delay_is_kept_beside_the_plant(read, script):
     model = read(script)
     assert (model.delay, gain(model.system)) == (0.25, expected(lambda s: 2 / (3 * s + 1)))
     assert any("delay of 0.25 s" in note for note in model.notes)
+
+
+def test_each_path_may_have_its_own_delay(read):
+    model = read(S + "G = [2*exp(-s)/(9*s + 1), exp(-3*s)/(s + 1); exp(-7*s)/(9*s + 1), 1/(4*s + 1)];")
+    assert model.delay.tolist() == [[1, 3], [7, 0]]
+    assert gain(model.system) == expected(
+        lambda s: 1 / np.array([[4.5 * s + 0.5, s + 1], [9 * s + 1, 4 * s + 1]])
+    )
+    Response.closed_loop(model.system, 0.1 * np.eye(2), dt=1, delay=model.delay)
 
 
 def test_a_discrete_system_has_its_period_and_counts_its_delay_in_samples(read):
@@ -267,6 +278,7 @@ def test_a_name_settles_which_system_is_the_plant(read):
         ("f = @(g) g(g); A = f(f); B = 1;", "operations deep"),
         ("a = 1.2; b = 1.5; m = 1200;", "no A and B were found"),
         ("load model\nC = tf([1 1], [1 9]); T = feedback(C*model, 1);", "no A and B.*--name plant=C"),
+        ("kp = 1; ki = 2; kd = 3; w = tf([kd kp ki], [1e-3 1 0]);", "no A and B.*--name plant=w"),
         ("G = tf(K, [1 2]); H = tf(1, [1 9]);", "G is not known, because of line 1: K is not defined"),
         ("G = tf(1, [1 2], 'TimeUnit', 'minutes');", "'timeunit' is not worked out"),
     ],

@@ -36,7 +36,7 @@ class Analysis:
     problem: str | None  # why there is no K
     C: np.ndarray | None
     D: np.ndarray | None
-    delay: float
+    delay: float | np.ndarray
     version: int = 1
 
 

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
@@ -14,7 +15,7 @@ from ddfc_client.files.matlab.toolbox import MAKES_CONTROLLER
 from ddfc_client.files.variables import Unreadable, Value, Variables, as_value
 
 _REMEDY = "write its value into the script, or run the script in MATLAB and save a MAT file"
-_MOST_VARIABLES = 100_000
+_MOST_FIELDS = 10_000
 _NUMERATOR = re.compile(r"(?P<before>|.*[._])(?P<word>[Nn]um(?:erator)?|NUM)(?P<after>[^.]*)")
 _DENOMINATOR = {
     "num": "den",
@@ -27,13 +28,14 @@ _DENOMINATOR = {
 
 def read_script(path: Path) -> list[tuple[Variables, Workspace]]:
     """The variables before each `clear`, and at the end."""
-    return [
-        (
-            dict(pair for pair, _ in zip(_flattened("", stage.values), range(_MOST_VARIABLES), strict=False)),
-            stage,
-        )
-        for stage in run_script(path)
-    ]
+    return [(_variables(stage.values), stage) for stage in run_script(path)]
+
+
+def _variables(given: dict[str, values.Value]) -> Variables:
+    """Structures that hold each other can have more fields than could ever be listed."""
+    structures = {name: value for name, value in given.items() if isinstance(value, dict)}
+    plain = {name: _value(value) for name, value in given.items() if name not in structures}
+    return plain | dict(islice(_flattened("", structures), _MOST_FIELDS))
 
 
 def _flattened(prefix: str, fields: dict[str, values.Value]) -> Iterator[tuple[str, Value]]:
@@ -62,7 +64,7 @@ def _value(value: values.Value) -> Value:
 def with_systems(variables: Variables, script: Workspace) -> Variables:
     """Add a system for each `num` and `den`, and for the `kp`, `ki` and `kd` of a `controller`.
 
-    `numG` and `G.num` make G. A script that makes systems by itself is left to do so.
+    `numG` and `G.num` make G, and step(b, a) makes b/a. A script that makes systems is left to it.
     """
     if any(isinstance(value, System) for value in variables.values()):
         return variables
@@ -79,6 +81,11 @@ def with_systems(variables: Variables, script: Workspace) -> Variables:
             den = arrays.get(f"{parts['before']}{_DENOMINATOR[parts['word']]}{parts['after']}", np.zeros(0))
             if den.any() and max(len(num), len(den)) <= MOST_STATES:
                 made[(parts["before"] + parts["after"]).strip("._") or "num/den"] = System.ratio(num, den)
+    plotted = [] if made else [pair for pair in dict.fromkeys(script.plotted) if set(pair) <= arrays.keys()]
+    for top, bottom in plotted:
+        is_loop = any(script.feeds(other, bottom) for _, other in plotted) or script.feeds(top, bottom)
+        if not is_loop and arrays[bottom].any() and len(arrays[top]) <= len(arrays[bottom]) <= MOST_STATES:
+            made[f"{top}/{bottom}"] = System.ratio(arrays[top], arrays[bottom])
     gains = {name.lower(): value for name, value in arrays.items() if value.size == 1}
     terms = [f"controller.{term}" for term in ("kp", "ki", "kd", "tf")]
     if terms[0] in gains:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from lark import Token, Tree
 
-from ddfc_client.files.matlab import indexing, operators, symbolic, toolbox
+from ddfc_client.files.matlab import indexing, operators, symbolic, systems, toolbox
 from ddfc_client.files.matlab.functions import CUBIC, FUNCTIONS
 from ddfc_client.files.matlab.limits import MOST_DEPTH, Budget
 from ddfc_client.files.matlab.symbolic import Formula, lifted
@@ -318,7 +318,10 @@ def _channels(system: System, indices: list[Value]) -> System:
         return system
     A, B, C, D = system.matrices
     chosen = replace(system, form=Matrices(A, B[:, inputs], C[outputs], indexing.read(D, indices)))
-    return chosen.as_ratio() if system.arbitrary_states else chosen
+    chosen = chosen.delayed(indexing.read(system.all_delays, indices))
+    if system.arbitrary_states:
+        return systems.minimal(chosen, 1e-11).as_ratio()
+    return chosen
 
 
 def names_in(node: Node) -> Iterator[str]:

@@ -31,6 +31,7 @@ from ddfc_client.files.matlab.values import (
 )
 from ddfc_client.files.matlab.workspace import Origin, Workspace
 
+_TAKE_POLYNOMIALS = {"step", "impulse", "bode", "rlocus", "nyquist", "nichols", "margin", "lsim", "printsys"}
 _FILTER_DESIGNS = {"kalman", "kalmd", "lqe", "dlqe"}
 _HARMLESS = {
     "clc",
@@ -258,6 +259,7 @@ class _Interpreter:
 
     def _code(self, statement: Statement) -> None:
         tree = self._tree(statement)
+        self._note_plot(tree.children[1] if tree.data == "assignment" else tree)
         if tree.data == "assignment":
             self._assign(statement, *tree.children)
         elif tree.data == "update":
@@ -268,6 +270,16 @@ class _Interpreter:
             self._store(target, value, statement, self._sources(tree))
         else:
             self._expression(statement, tree)
+
+    def _note_plot(self, call: Node) -> None:
+        if call.data == "access" and dotted(call) in _TAKE_POLYNOMIALS and call.children[1].data == "call":
+            names = [
+                str(each.children[0])
+                for each in call.children[1].children[0].children[:2]
+                if each.data == "name"
+            ]
+            if len(names) == 2 and len(self._workspace.plotted) < 100:
+                self._workspace.plotted.append((names[0], names[1]))
 
     def _tree(self, statement: Statement) -> Node:
         if statement.tree is None:

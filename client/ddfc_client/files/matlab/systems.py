@@ -38,6 +38,7 @@ class System:
     dt: float = 0.0
     delay: float = 0.0
     arbitrary_states: bool = False  # they are our choice, and MATLAB's may differ
+    delays: np.ndarray | None = None  # in place of `delay`, where outputs and inputs have their own
 
     def __post_init__(self) -> None:
         if self.order > MOST_STATES:
@@ -101,6 +102,18 @@ class System:
         num, bound = (np.convolve(f(markov), f(den))[: len(den)] for f in (np.asarray, np.abs))
         return System.ratio(np.where(abs(num) > 1e-13 * bound, num, 0.0), den).polynomials
 
+    @property
+    def all_delays(self) -> np.ndarray:
+        return np.full(self.shape, self.delay) if self.delays is None else self.delays
+
+    def delayed(self, delays: np.ndarray) -> "System":
+        """With these delays, one for each output and input."""
+        if not (np.isfinite(delays) & (delays >= 0)).all():
+            raise NotKnown("a delay must be a positive time")
+        if len(np.unique(delays)) > 1:
+            return replace(self, delay=0.0, delays=delays)
+        return replace(self, delay=float(delays.max(initial=0)), delays=None)
+
     def as_ratio(self) -> "System":
         form = self.polynomials if self.shape == (1, 1) else self.form
         return replace(self, form=form, arbitrary_states=True)
@@ -111,6 +124,8 @@ class System:
 
 def _joined(form: Matrices | Ratio, parts: tuple[System, ...], delay: float) -> System:
     """What is made of these parts. Static gains fit any period."""
+    if any(part.delays is not None for part in parts):
+        raise NotKnown("arithmetic on a system with several delays is not worked out")
     periods = {part.dt for part in parts if part.order or part.dt}
     if len(periods - {-1}) > 1 or periods == {0, -1}:
         raise NotKnown("systems with different sample periods are joined")
@@ -174,7 +189,7 @@ def negate(system: System) -> System:
 
 
 def invert(system: System) -> System:
-    if system.delay:
+    if system.all_delays.any():
         raise NotKnown("a delay has no inverse")
     if system.shape == (1, 1):
         return System.ratio(*system.polynomials[::-1], system.dt)
@@ -218,7 +233,8 @@ def join(parts: list[System], axis: int) -> System:
     inputs = linalg.block_diag(*B) if axis else np.vstack(B)
     outputs = np.hstack(C) if axis else linalg.block_diag(*C)
     form = Matrices(linalg.block_diag(*A), inputs, outputs, np.concatenate(D, axis))
-    joined = _joined(form, tuple(parts), _common_delay(*parts))
+    joined = _joined(form, tuple(replace(part, delays=None) for part in parts), 0.0)
+    joined = joined.delayed(np.concatenate([part.all_delays for part in parts], axis))
     # Transfer functions that share a pole would each bring a copy of it, which no input could tell apart.
     return minimal(joined, 1e-11) if joined.arbitrary_states else joined
 
@@ -274,7 +290,7 @@ def sample(system: System, dt: float, method: str = "zoh") -> System:
         raise NotKnown(f"c2d's method {method!r} is not worked out")
     form = Matrices(*cont2discrete(tuple(system.matrices), dt, methods[method])[:4])
     arbitrary = system.arbitrary_states or methods[method] != "zoh"
-    sampled = System(form, dt, system.delay, arbitrary)
+    sampled = replace(system, form=form, dt=dt, arbitrary_states=arbitrary)
     return sampled.as_ratio() if isinstance(system.form, Ratio) else sampled
 
 

@@ -95,16 +95,19 @@ def with_properties(system: System, *pairs: Value) -> System:
         if name == "ts":
             system = replace(system, dt=_period(value))
         elif name in _DELAYS:
-            delays.append(scalar(matrix(np.unique(real(value)))))
+            sides = {"inputdelay": (1, -1), "td": (1, -1), "outputdelay": (-1, 1)}.get(
+                name, real(value).shape
+            )
+            delays.append(np.broadcast_to(real(value).reshape(sides), system.shape))
         elif name in ("a", "b", "c", "d") and isinstance(system.form, Matrices):
             system = replace(system, form=_matrices(*system.form._replace(**{name.upper(): value})))
         elif not _changes_nothing(name, value):
             raise NotKnown(f"the property {name!r} is not worked out")
     if not delays:
         return system
-    if system.delay or not all(0 <= delay < np.inf for delay in delays):
-        raise NotKnown("a delay must be set once, to a positive time")
-    return replace(system, delay=sum(delays) * (abs(system.dt) or 1.0))
+    if system.all_delays.any():
+        raise NotKnown("a second delay is not worked out, since it may replace the first or add to it")
+    return system.delayed(np.sum(delays, axis=0) * (abs(system.dt) or 1.0))
 
 
 def _changes_nothing(name: str, value: Value) -> bool:

@@ -33,6 +33,7 @@ class Workspace:
     origins: dict[str, Origin] = field(default_factory=dict)
     uses: list[Use] = field(default_factory=list)
     covariances: set[tuple[str, int]] = field(default_factory=set)  # what a Kalman filter was given
+    plotted: list[tuple[str, str]] = field(default_factory=list)  # the num and den of step(num, den)
     notes: list[str] = field(default_factory=list)
 
     def origin(self, name: str) -> Origin:

@@ -28,7 +28,7 @@ class Model:
         continuous_A, continuous_B: The matrices before they were sampled, if the file's were continuous.
         Q, R, K: The weights of a cost, and a gain for u = -Kx.
         C, D: None where the file has no output.
-        delay: The dead time in seconds. A and B leave it out.
+        delay: The dead time in seconds, or one for each output and input. A and B leave it out.
         controller: A SciPy system, continuous or discrete, from the error r - y to u.
         notes: The choices that the reader made.
     """
@@ -45,7 +45,7 @@ class Model:
     continuous_B: np.ndarray | None = None
     C: np.ndarray | None = None
     D: np.ndarray | None = None
-    delay: float = 0.0
+    delay: float | np.ndarray = 0.0
     controller: Any = None
 
     E_is_disturbance_input = True  # tells `Dynamics.from_system` that E is no mass matrix

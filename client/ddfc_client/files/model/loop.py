@@ -9,24 +9,27 @@ from ddfc_client.files.model.plant import Plant
 from ddfc_engine import InputError
 
 
-def find_delay(file: Contents, plant: Plant, dt: float | None) -> float:
+def find_delay(file: Contents, plant: Plant, dt: float | None) -> float | np.ndarray:
     """In seconds. A script's variable called `delay` counts only through the system that it went into."""
     named = None if file.script.values else file.lookup(plant.scope, "delay", "InputDelay", "dead_time")
+    systems = [use.system for use in plant.uses if use.system and "delay" not in file.names]
+    delays = np.zeros((1, 1))
     if name := file.names.get("delay", named):
-        given = file.fitted("delay", name, (1, 1))
-        delay = 0.0 if given is None else given.item()
-        if delay < 0:
-            raise file.error(f"{name} must be a delay of at least 0 seconds, found {delay:g}")
-    elif (systems := [use.system for use in plant.uses if use.system]) and "delay" not in file.names:
-        system = plant.system or max(systems, key=lambda each: each.delay)
-        if system.delay and system.dt < 0 and not dt:
-            raise file.error(f"has a delay of {system.delay:g} samples, and no period; pass --dt SECONDS")
-        delay = system.delay * (dt if system.dt < 0 and dt else 1.0)
-    else:
-        delay = 0.0
-    if delay:
-        file.notes.append(f"the plant has a delay of {delay:g} s, which A and B leave out")
-    return delay
+        delays = given if (given := file.fitted("delay", name, (-1, -1))) is not None else delays
+        if delays.min() < 0 or delays.shape[1] not in (1, plant.B.shape[1]):
+            raise file.error(f"{name} must be a delay of at least 0 seconds, or one for each input")
+    elif systems:
+        system = plant.system or max(systems, key=lambda each: each.all_delays.sum())
+        if system.all_delays.any() and system.dt < 0 and not dt:
+            raise file.error("has a delay in samples, and no period; pass --dt SECONDS")
+        delays = system.all_delays * (dt if system.dt < 0 and dt else 1.0)
+    longest, is_one = float(delays.max(initial=0)), len(np.unique(delays)) < 2
+    if longest:
+        file.notes.append(
+            f"the plant has {'a delay of' if is_one else 'delays up to'} {longest:g} s, "
+            "which A and B leave out"
+        )
+    return longest if is_one else delays
 
 
 def find_controller(file: Contents, plant: Plant, dt: float | None) -> System | None:
@@ -47,7 +50,7 @@ def find_controller(file: Contents, plant: Plant, dt: float | None) -> System | 
     try:
         if not isinstance(controller, System):
             controller = System.of(file.matrix(name))
-        if controller.delay:
+        if controller.all_delays.any():
             raise file.error(f"{name} has a delay of its own; move it to the plant")
         for part in controller.form:
             file.finite(name, np.atleast_2d(part))

@@ -128,7 +128,7 @@ def _named_pairs(file: Contents, continuous: bool | None) -> list[_Pair]:
         said = {continuous, *(use.continuous for use in _uses(file, pair))} - {None}
         contradicted = pair.convention.continuous is not None and bool(said - {pair.convention.continuous})
         unusual = "A" in file.names and pair.a != file.lookup(pair.scope, pair.convention.A)
-        return contradicted, _fit(file, pair), unusual, bool(pair.scope)
+        return contradicted, _fit(file, pair), unusual, bool(pair.scope), roles.rank(pair.scope[:-1])
 
     pairs.sort(key=demerits)
     rivals = sorted({pair.scope for pair in pairs if demerits(pair) == demerits(pairs[0])})

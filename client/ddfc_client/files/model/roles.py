@@ -14,7 +14,7 @@ from ddfc_client.files.model.contents import Contents, folded, same
 from ddfc_client.files.variables import Unreadable
 
 _CONTROLLER = re.compile(
-    r"(?:[cdkr]|[ghtk]f?[cr]|[ghc]?(?:pid?|pd))(?:[szdc]|tf)?\d*|[ck](?:p|i|pid?|pd)\d*"
+    r"(?:[cdkr]|dc|[ghtk]f?[cr]|[ghc]?(?:pid?|pd))(?:[szdc]|tf)?\d*|[ck](?:p|i|pid?|pd)\d*"
     r"|.*(?:control|ctrl|compens|regul|regler|correct|lead|lag|pid|notch).*|.*(?:cont|comp|reg)\d*"
 )
 _LOOP = re.compile(
@@ -24,7 +24,7 @@ _LOOP = re.compile(
 _PLANT = (
     re.compile(r".*(?:plant|process|proces|strecke).*|(?:p|[gh]p)(?:[szdc0]|tf|ss|nom)?"),
     re.compile(r"g(?:[szd0]|tf|ss|nom)?"),
-    re.compile(r"(?:sys|system|model|motor)(?:[szdc0]|tf|ss|ol|nom)?"),
+    re.compile(r"(?:sys|system|model|motor)(?:[szdc0]|tf|ss|nom)?"),
 )
 _TUNERS = {"pidtune", "hinfsyn", "mixsyn", "lqg", "lqgreg", "reg", "h2syn", "loopsyn", "ncfsyn"}
 _CONVERSIONS = {"c2d", "d2c", "ss", "tf", "zpk", "minreal", "pade", "canon", "balreal"}
@@ -46,16 +46,27 @@ def _is_system(file: Contents, name: str) -> bool:
     return value.order != 1 or value.is_proper or bool(value.polynomials.num[-1]) or len(_word(name)) > 1
 
 
+def _has_gains(file: Contents, name: str) -> bool:
+    """Whether a PID's gains went into it."""
+    words = {_word(source) for source, _ in file.script.origin(name).sources}
+    return "kp" in words and bool(words & {"ki", "kd"})
+
+
 def _is_controller(file: Contents, name: str) -> bool:
     if file.script.origin(name).function in MAKES_CONTROLLER.keys() | _TUNERS:
         return True
     if _PLANT[0].fullmatch(_word(name)):
         return False
+    value = file.variables[name]
+    if isinstance(value, System) and value.shape == (1, 1) and rank(name) > 1 and _has_gains(file, name):
+        integrates = abs(np.polyval(value.polynomials.den, float(value.dt != 0))) < 1e-12
+        if (integrates or not value.is_proper) and len(value.polynomials.num) >= len(value.polynomials.den):
+            return True
     head = name.rpartition(".")[2].partition("_")[0]
     return bool(_CONTROLLER.fullmatch(_word(name))) or head in ("C", "K", "Gc", "D")
 
 
-def _rank(name: str) -> int:
+def rank(name: str) -> int:
     return next((i for i, pattern in enumerate(_PLANT) if pattern.fullmatch(_word(name))), len(_PLANT))
 
 
@@ -70,7 +81,7 @@ def is_same_system(first: object, second: object) -> bool:
     ):
         return False
     if first.shape != (1, 1):
-        return all(map(same, first.matrices, second.matrices))
+        return all(map(same, (*first.matrices, first.all_delays), (*second.matrices, second.all_delays)))
     one, other = ([part / each.polynomials.den[0] for part in each.polynomials] for each in (first, second))
     return all(map(same, one, other))
 
@@ -89,14 +100,16 @@ def plants(file: Contents) -> tuple[list[str], list[str]]:
             *MAKES_GAIN,
             *MAKES_CONTROLLER,
         }:
-            return _rank(name) == 0 and not functions & {"feedback", *MAKES_GAIN, *MAKES_CONTROLLER}
+            return rank(name) == 0 and not functions & {"feedback", *MAKES_GAIN, *MAKES_CONTROLLER}
+        if _has_gains(file, name) and rank(name):
+            return False  # a closed loop, written out
         return name not in controllers and (
-            _rank(name) == 0 or not ("feedback" in functions or _LOOP.fullmatch(_word(name)))
+            rank(name) == 0 or not ("feedback" in functions or _LOOP.fullmatch(_word(name)))
         )
 
     possible = [name for name in systems if could_be(name)]
-    best = min(map(_rank, possible), default=0)
-    likely = [name for name in possible if _rank(name) == best]
+    best = min(map(rank, possible), default=0)
+    likely = [name for name in possible if rank(name) == best]
     likely = [
         name for name in likely if not any(script.feeds(other, name) for other in likely if other != name)
     ]

@@ -1,7 +1,8 @@
 """Measured records and logs: one sample a row, one channel a column."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import takewhile
 from pathlib import Path
 
 import numpy as np
@@ -18,6 +19,7 @@ from ddfc_engine.arrays import positive_number
 # With more of its cells empty than this, a column is a signal with its own times rather than a damaged one.
 _SPARSE = 0.2
 _MOST_LISTED = 8
+_MOST_IN_ONE_ROW = 50
 
 
 @dataclass(frozen=True)
@@ -95,7 +97,12 @@ def _filled(values: np.ndarray) -> np.ndarray:
 
 def _find_clocks(source: Source) -> dict[int, Clock]:
     found: dict[int, Clock] = {}
+    first = list(takewhile(source.columns.__contains__, range(6)))
+    if dated := clocks.calendar([source.names[j] for j in first], [source.columns[j].values for j in first]):
+        found, source.stamps = dict.fromkeys(range(dated[0]), Clock(False)), dated[1]
     for j, column in source.columns.items():
+        if j in found:
+            continue
         before = source.columns.get(j - 1)
         leads = source.stamps is None and all(
             each in found and not found[each].is_time for each in source.numeric if each < j
@@ -188,10 +195,28 @@ def _signal(source: Source, found: dict[int, Clock], channel: int) -> _Signal:
     return _Signal(name, values[rows], times[rows], is_sparse=True)
 
 
+def _over_common_span(signals: list[_Signal]) -> list[_Signal]:
+    """Channels that differ only in where they start or stop, as when the last line is cut short."""
+    clocks_of = [signal.times for signal in signals if signal.times is not None]
+    if len(clocks_of) < len(signals) or len(set(map(len, clocks_of))) == 1:
+        return signals
+    start, stop = max(times[0] for times in clocks_of), min(times[-1] for times in clocks_of)
+    inside = [(start <= times) & (times <= stop) for times in clocks_of]
+    if min(map(np.count_nonzero, inside)) < 2:
+        return signals
+    return [
+        replace(signal, values=signal.values[rows], times=times[rows])
+        for signal, times, rows in zip(signals, clocks_of, inside, strict=True)
+    ]
+
+
 def _aligned(
     path: Path, source: Source, signals: list[_Signal]
 ) -> tuple[np.ndarray, np.ndarray | None, float | None]:
+    signals = _over_common_span(signals)
     first = signals[0]
+    if len(first.values) == 1 and len(signals) > _MOST_IN_ONE_ROW:
+        raise InputError(str(path), f"has one row of {len(signals)} values; save one sample a row")
     period, is_even = (None, True) if first.times is None else period_of(first.times)
     for other in signals[1:]:
         apart = len(other.values) != len(first.values) or (

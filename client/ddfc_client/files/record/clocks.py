@@ -34,6 +34,15 @@ _SECONDS |= dict.fromkeys(("us", "μs", "usec", "micros", "microseconds"), 1e-6)
 }
 _EPOCH = (9e8, 4e9)  # seconds since 1970, or LabVIEW's since 1904
 _SPREADSHEET_DAYS = (30_000, 70_000)  # since 1900
+# How a part's name starts, its least and greatest value, and its seconds.
+_CALENDAR = (
+    ("y", 1900, 2100, 0),
+    ("m", 1, 12, 0),
+    ("d", 1, 31, 86_400),
+    ("h", 0, 24, 3600),
+    ("m", 0, 59, 60),
+    ("s", 0, 60, 1),
+)
 _FEW = 12  # so few samples of any smooth signal may look steady
 
 
@@ -127,12 +136,12 @@ def classify(name: str, unit: str, values: np.ndarray, *, leads: bool) -> Clock 
 
 
 def _is_short_for_time(name: str, unit: str, leads_steadily: bool, leads: bool) -> bool:
-    """T may be a temperature, x a position, and t (°C) is no time."""
+    """T may be a temperature, x or s a position, and t (°C) is no time."""
     bare, bracketed = _bare(name), re.search(r"[(\[](.*)[)\]]$", name)
     given = (bracketed[1] if bracketed else unit.strip("([])")).casefold()
     if given:
         return given in _SECONDS and (leads or bare == "t")
-    if bare == "x":
+    if bare in ("x", "s"):
         return leads_steadily
     return bool(_SHORT_TIME.fullmatch(bare)) and (leads or name.partition("_")[0] != "T")
 
@@ -171,6 +180,34 @@ class _Trend:
 def looks_like_clock(values: np.ndarray) -> bool:
     """Of a column that is kept as a channel, whether that deserves a note."""
     return len(values) > 2 and bool((np.diff(values[:5000]) > 0).all()) and _is_steady(values)
+
+
+def calendar(names: list[str], columns: list[np.ndarray]) -> tuple[int, np.ndarray] | None:
+    """If the first columns are a year, a month, a day and so on, their count and the seconds they make."""
+    parts: list[np.ndarray] = []
+    for name, values, (word, least, most, _) in zip(names, columns, _CALENDAR, strict=False):
+        is_named = not name or _bare(name).startswith(word)
+        if not (is_named and values.size and least <= values.min() and values.max() < most + 1):
+            break
+        if word != "s" and (values % 1).any():
+            break
+        parts.append(values)
+    # A channel after the last part may by chance fit the next, but would make the time run back.
+    for count in range(len(parts), 2, -1):
+        months = (12 * (parts[0] - 1970) + parts[1] - 1).astype(np.int64).astype("datetime64[M]")
+        seconds = months.astype("datetime64[s]").astype(float)
+        for values, (_, least, _, length) in zip(parts[2:count], _CALENDAR[2:], strict=False):
+            seconds += (values - least) * length
+        steps = np.diff(seconds)
+        if steps.size and steps.min() >= 0 and steps.max() > 0:
+            is_needless = (
+                count > 3
+                and not names[count - 1]
+                and (np.diff(seconds - parts[count - 1] * _CALENDAR[count - 1][3]) > 0).all()
+            )
+            if not is_needless:
+                return count, seconds
+    return None
 
 
 def is_fraction_of(seconds: np.ndarray, values: np.ndarray) -> bool:

@@ -98,7 +98,11 @@ def _score(rows: list[Row], data: list[Row], named: bool) -> tuple[float, ...]:
     header = [row for row in rows if row.line < data[0].line][-1:]
     # A title with a number in it is no evidence, but a wrapped row is.
     regular = [row for row in data if len(row.cells) == width or all(map(is_value, row.cells))]
-    filled = [sum(map(is_value, row.cells)) / len(row.cells) for row in regular]
+    # Empty cells are padding, and count against a separator, unless the header has a name for each.
+    is_covered = any(len(row.cells) >= width and all(row.cells) for row in header)
+    filled = [
+        sum(map(is_value, row.cells)) / (len(row.cells) - is_covered * row.cells.count("")) for row in regular
+    ]
     return (
         # Rounded, so that a title or one bad cell does not decide.
         round(sum(filled) / len(rows), 1),

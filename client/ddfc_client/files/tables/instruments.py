@@ -1,9 +1,10 @@
 """The forms that instruments write, where those are more than a table under a header."""
 
 import re
+from collections import Counter
 from pathlib import Path
 
-from ddfc_client.files.tables.dialect import Row, is_number, split
+from ddfc_client.files.tables.dialect import STAMP, Row, is_number, split
 from ddfc_client.files.tables.layout import Blocks, Layout, Lines
 from ddfc_client.files.text import parse_number
 from ddfc_engine import InputError
@@ -144,27 +145,35 @@ def labview(path: Path, encoding: str | None, lines: Lines) -> Layout | None:
 
 def labelled(path: Path, encoding: str | None, lines: Lines) -> Layout | None:
     """Rows such as "angle:1.5,pwm:20", as a microcontroller prints them for a serial plotter."""
-    labels = [tuple(name for name, _ in _LABELLED.findall(line)) for _, line in lines]
-    usual = max(set(labels), key=labels.count)
-    matching = [line for line, names in zip(lines, labels, strict=True) if names == usual]
-    if (
-        not usual
-        or len(matching) < max(2, 0.6 * len(lines))
-        or re.search(r"\d", _LABELLED.sub("", matching[0][1]))
-    ):
+    labels = [_labelled_row(line)[0] for _, line in lines]
+    usual = Counter(labels).most_common(1)[0][0]
+    if not usual or labels.count(usual) < max(2, 0.6 * len(lines)):
         return None
 
     def plain(line: str) -> str:
-        pairs = _LABELLED.findall(line)
-        return (
-            ",".join(value for _, value in pairs)
-            if tuple(name for name, _ in pairs) == usual
-            else line.replace(",", " ")
-        )
+        names, cells = _labelled_row(line)
+        return ",".join(cells) if names == usual else line.replace(",", " ")
 
     def rewrite(source: Blocks) -> Blocks:
         return ((first, list(map(plain, block))) for first, block in source)
 
-    rows = split([(number, plain(line)) for number, line in matching], ",")
+    rows = split(
+        [
+            (number, plain(line))
+            for (number, line), names in zip(lines, labels, strict=True)
+            if names == usual
+        ],
+        ",",
+    )
     above = [Row(number, (line,)) for number, line in lines if number < rows[0].line]
     return Layout(path, encoding, ",", [Row(0, usual)], rows, len(usual), above, decimal=".", rewrite=rewrite)
+
+
+def _labelled_row(line: str) -> tuple[tuple[str, ...], list[str]]:
+    """Its labels and values, after any time that it starts with. Nothing, if it has other numbers too."""
+    stamp = STAMP.match(line)
+    rest = line[stamp.end() :] if stamp else line
+    if not (pairs := _LABELLED.findall(rest)) or re.search(r"\d", _LABELLED.sub("", rest)):
+        return (), []
+    pairs = [("time of day", stamp[0].replace(",", ".")), *pairs] if stamp else pairs
+    return tuple(name for name, _ in pairs), [value for _, value in pairs]

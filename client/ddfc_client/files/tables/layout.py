@@ -14,6 +14,7 @@ Blocks = Iterator[tuple[int, list[str]]]
 _UNIT = re.compile(
     r"[(\[].*[)\]]|.{0,5}|\S{1,5}/\S{1,5}|(?i:(?:milli)?seconds?|ampere?s?|sequence|degrees?|newtons?)"
 )
+_CLOCK = re.compile("time|t|x|index", re.IGNORECASE)
 _QUANTITY = re.compile(r"[^\w\s]?\s?[+-]?\d[\d.,]*(?:[eE][+-]?\d+)? ?(?P<unit>[^\d\s,]{0,6})")
 
 
@@ -78,9 +79,9 @@ class Layout:
 
 
 def plain_layout(
-    path: Path, encoding: str | None, separator: str, rows: list[Row], comment: Row | None
+    path: Path, encoding: str | None, separator: str, rows: list[Row], comments: list[Row]
 ) -> Layout:
-    """The layout of rows that no instrument claims. The `comment` above them may name them."""
+    """The layout of rows that no instrument claims. The last comment above may name them."""
     data = [row for row in rows if not _is_header(row)]
     if not data:
         raise InputError(str(path), "holds no rows of numbers")
@@ -90,8 +91,8 @@ def plain_layout(
     start = _first_data_row(rows, numeric)
     width = usual_width([row for row in rows[start:] if not _is_header(row)] or data)
     headers = _headers(rows[:start], width, separator)
-    if comment and not headers and comment.line < rows[start].line:
-        headers = [row for row in _headers([comment], width, separator) if len(row.cells) >= width]
+    if not headers and (comments := [row for row in comments if row.line < rows[start].line]):
+        headers = [row for row in _headers(comments[-1:], width, separator) if len(row.cells) >= width]
         headers = headers if separator != " " or all(len(row.cells) == width for row in headers) else []
     repeats = {header.cells for header in headers}
     body = [row for row in rows[start:] if row.cells not in repeats and row.line <= data[-1].line]
@@ -156,10 +157,30 @@ def _headers(above: list[Row], width: int, separator: str) -> list[Row]:
     above = [row for row in above if not re.fullmatch(r"[-=_*+| ]{3,}", "".join(row.cells))]
     if separator == " ":
         above = [_with_units_attached(row) if len(row.cells) > width else row for row in above]
-    if not above or not _is_header(above[-1]):
+    above = [_with_brackets_whole(row, separator) for row in above]
+    # Under the names and units there may be a mark such as "DATA", or a row on how channels are filtered.
+    if (
+        len(above) > 1
+        and width > 1
+        and (
+            above[-1].cells == ("DATA",)
+            or (len(above) > 2 and above[-1].cells[:2] == ("", "") and above[-2].is_text)
+        )
+    ):
+        above.pop()
+    if above and above[-1].cells[0] == "SIGNAL" and len(above[-1].cells) == width + 1:  # Hioki
+        return [Row(above[-1].line, above[-1].cells[1:])]
+    if not above or not (
+        _is_header(above[-1]) or (_CLOCK.fullmatch(above[-1].cells[0]) and len(above[-1].cells) == width > 2)
+    ):
         return []
     last = above[-1]
-    if len(above) > 1 and width > 1 and len(above[-2].cells) >= width and above[-2].is_text:
+    if (
+        len(above) > 1
+        and (width > 1 or last.cells[0][:1] in "([")
+        and len(above[-2].cells) >= width
+        and above[-2].is_text
+    ):
         if (
             all(map(_UNIT.fullmatch, last.cells))
             and len(above[-2].cells) <= max(width, len(last.cells))
@@ -175,9 +196,18 @@ def _headers(above: list[Row], width: int, separator: str) -> list[Row]:
 
 def _are_units(row: Row) -> bool:
     """Short names under a row of settings are no units: "TIME,CH1"."""
-    return not re.fullmatch(r"(?i)time|t|x|index", row.cells[0]) and not any(
+    return not _CLOCK.fullmatch(row.cells[0]) and not any(
         re.fullmatch(r"(?i)ch ?\d+", cell) for cell in row.cells
     )
+
+
+def _with_brackets_whole(row: Row, separator: str) -> Row:
+    """PlotJuggler does not quote a name such as covariance[4,4]."""
+    cells: list[str] = []
+    for cell in row.cells:
+        continues = cells and re.search(r"\[[^]]*$", cells[-1]) and re.match(r"[^[]*\]", cell)
+        cells.append(f"{cells.pop()}{separator}{cell}" if continues else cell)
+    return Row(row.line, tuple(cells))
 
 
 def _with_units_attached(row: Row) -> Row:

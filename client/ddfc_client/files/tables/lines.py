@@ -11,6 +11,8 @@ Progress = Callable[[int, int], None]
 
 _BLOCK_CHARACTERS = 1 << 18
 _LONGEST_NOTE = 50  # lines in one quoted cell
+# The Arduino IDE puts an arrow after its time, whatever separates the other cells.
+_SERIAL_STAMP = re.compile(r"^(\d\d:\d\d:\d\d\.\d+) -> (?=[^,;\t\n]*([,;\t]?))", re.MULTILINE)
 _OPENS_CELL = re.compile(r'(?:^|[,;\t| ])"(?:[^"]|"")*$')
 _CLOSES_CELL = re.compile(r'(?:[^"]|"")*"(?:$|[,;\t| ])')
 
@@ -24,6 +26,8 @@ def blocks(
     # A stray byte after the part that showed the encoding spoils no more than its own cell.
     with path.open("rb") as raw, io.TextIOWrapper(raw, encoding, errors="replace") as file:
         while text := file.read(_BLOCK_CHARACTERS) + file.readline():
+            if " -> " in text:
+                text = _SERIAL_STAMP.sub(lambda found: found[1] + (found[2] or " "), text)
             lines = cleaned(text).removesuffix("\n").split("\n")
             if '"' in text:
                 _join_quoted(lines, file)

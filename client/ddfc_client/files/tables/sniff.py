@@ -29,9 +29,7 @@ def read_layouts(path: Path, separator: str | None = None, encoding: str | None 
             separator, lines = separator or declared[1], lines[1:]
         kept = [(number, line) for number, line in lines if not COMMENT.match(line)]
         # NumPy, MATLAB and rostopic put the header in a comment just above the data.
-        comments = [
-            (number, COMMENT.sub("", line, 1)) for number, line in lines if kept and number < kept[0][0]
-        ]
+        comments = [(number, COMMENT.sub("", line, 1)) for number, line in lines if COMMENT.match(line)]
         separators = [separator] if separator else likely_separators(_with_names(comments, kept))
         layouts = [_layout(path, encoding, each, kept, comments) for each in separators]
     except csv.Error as error:
@@ -57,14 +55,14 @@ def _sample(path: Path, encoding: str | None) -> Lines:
 
 
 def _with_names(comments: Lines, lines: Lines) -> Lines:
+    comments = [comment for comment in comments if lines and comment[0] < lines[0][0]]
     named = comments and not re.search(r"(?<![\w\[])\d", comments[-1][1])
     return comments[-1:] + lines if named else lines
 
 
 def _layout(path: Path, encoding: str | None, separator: str, lines: Lines, comments: Lines) -> Layout:
     rows, ignored, stated = instruments.without_settings(split(lines, separator))
-    comment = next(iter(split(comments[-1:], separator)), None)
-    layout = plain_layout(path, encoding, separator, rows, comment)
+    layout = plain_layout(path, encoding, separator, rows, split(comments, separator))
     settings = [" ".join(row.cells) for row in layout.above] + [line for _, line in comments]
     return replace(
         layout, ignored=ignored, runs_on=bool(ignored), period=stated or instruments.stated_period(settings)
