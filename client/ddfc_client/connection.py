@@ -6,6 +6,7 @@ from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar
+from weakref import WeakSet
 
 import grpc
 from asyncio_throttle import Throttler
@@ -75,6 +76,7 @@ class Connection:
         self.timeout, self.pacer = timeout, pacer
         self._tls, self._credentials = tls, tls.credentials() if tls else None
         self._channels: dict[str, Channel] = {}
+        self._streams: WeakSet[Any] = WeakSet()
         self._preferred = 0
         self._closed = False
 
@@ -123,8 +125,14 @@ class Connection:
         if channel.address == self.addresses[self._preferred]:
             self._preferred = (self._preferred + 1) % len(self.addresses)
 
+    def cancel_on_close(self, call: Any) -> None:
+        """Older gRPC leaves a stream's reader waiting for ever when its channel is closed."""
+        self._streams.add(call)
+
     async def close(self) -> None:
         self._closed = True
+        for call in list(self._streams):
+            call.cancel()
         channels, self._channels = self._channels, {}
         await asyncio.gather(*(channel.close() for channel in channels.values()))
 

@@ -101,6 +101,7 @@ class Session:
 
         async def begin(stub: ControlServiceStub) -> tuple[Any, Any]:
             call = stub.WatchSession(request, metadata=self._connection.metadata)
+            self._connection.cancel_on_close(call)
             return call, await call.read()
 
         while True:

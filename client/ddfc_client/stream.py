@@ -78,6 +78,7 @@ class Stream:
     def _open(self, channel: Channel) -> None:
         method: Any = channel.grpc.stream_stream(_METHOD, response_deserializer=pb.ControlResponse.FromString)
         self._call = method(metadata=self._connection.metadata)
+        self._connection.cancel_on_close(self._call)
         self._why_cancelled = "the stream was cancelled"
         self._watchdog = watchdog = asyncio.create_task(self._cancel_if_hung(channel))
         self._call.add_done_callback(lambda _: watchdog.cancel())
