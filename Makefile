@@ -3,8 +3,10 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 # The folder with the plant suite: plants/*.json and records/*.csv.
 DATA ?= ../shared
+FLOORS_VENV ?= .venv-floors
+CORE_TESTS ?= $(addprefix tests/,engine response hindsight service sdk cluster files cli)
 
-.PHONY: demo test lint protos wheel-check node-check bench bench-control container
+.PHONY: demo test test-floors lint protos wheel-check node-check bench bench-control container
 
 demo: $(VENV)/.has-base
 	$(BIN)/ddfc demo
@@ -14,7 +16,13 @@ test: $(VENV)/.has-test
 	$(BIN)/python -c 'import ddfc_engine; ddfc_engine.warm_up()'
 	$(BIN)/pytest -q -n 3 --dist worksteal
 
-lint: $(VENV)/.has-lint
+# The oldest releases have no wheels for the newest Python: run this with 3.11 or 3.12.
+test-floors: export NUMBA_CACHE_DIR = $(abspath $(FLOORS_VENV))/kernel
+test-floors: $(FLOORS_VENV)/floors.txt
+	$(FLOORS_VENV)/bin/python -c 'import ddfc_engine; ddfc_engine.warm_up()'
+	$(FLOORS_VENV)/bin/pytest -q $(CORE_TESTS)
+
+lint: $(VENV)/.generator
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
@@ -22,7 +30,7 @@ lint: $(VENV)/.has-lint
 	$(BIN)/python protos/generate.py --check
 	$(BIN)/hadolint Dockerfile
 
-protos: $(VENV)/.has-lint
+protos: $(VENV)/.generator
 	$(BIN)/python protos/generate.py
 
 wheel-check:
@@ -51,9 +59,19 @@ $(BIN)/python:
 # mypy needs the optional extras. This also keeps two installs from running at once.
 $(VENV)/.has-lint: $(VENV)/.has-test
 
+$(VENV)/.generator: protos/requirements.txt $(VENV)/.has-lint
+	@$(BIN)/python -m pip install --quiet --disable-pip-version-check --no-deps --requirement $<
+	@touch $@
+
 # One stamp for each extra, so that the demo does not wait for the test tools.
 $(VENV)/.has-%: pyproject.toml | $(BIN)/python
 	@echo 'Installing ddfc ($*) into $(VENV)'
 	@$(BIN)/python -m pip install --quiet --disable-pip-version-check \
 		--editable '.$(if $(filter base,$*),,[$*])'
 	@touch $@ $(VENV)/.has-base
+
+$(FLOORS_VENV)/floors.txt: pyproject.toml .ci/floors.py
+	$(PYTHON) -m venv $(FLOORS_VENV)
+	$(PYTHON) .ci/floors.py > $@.new
+	$(FLOORS_VENV)/bin/pip install --quiet --disable-pip-version-check --constraint $@.new --editable '.[test]'
+	mv $@.new $@

@@ -3,6 +3,7 @@
 import argparse
 import sys
 import tempfile
+from importlib.metadata import version
 from importlib.resources import files
 from pathlib import Path
 
@@ -29,6 +30,9 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--check", action="store_true", help="change nothing; exit with 1 if stale")
     check = parser.parse_args().check
+    pin = (ROOT / "requirements.txt").read_text().split()[-1]
+    if pin != f"grpcio-tools=={version('grpcio-tools')}":
+        sys.exit(f"Another generator would move the floors. Run `pip install --no-deps {pin}`.")
     with tempfile.TemporaryDirectory() as out:
         fresh = generate(Path(out))
     stale = [path for path, text in fresh.items() if not path.exists() or path.read_text() != text]

@@ -1,5 +1,7 @@
 """Properties of the session's rules under any sequence of messages, and of the server under any message."""
 
+from collections.abc import MutableSequence
+
 import grpc
 import numpy as np
 import pytest
@@ -174,11 +176,12 @@ def spoil(draw, message):
     value = getattr(message, field.name)
     if draw(st.integers(0, 7)) == 7:
         return message.ClearField(field.name)
-    if field.message_type and field.is_repeated:
+    is_repeated = isinstance(value, MutableSequence)
+    if field.message_type and is_repeated:
         return spoil(draw, value[draw(st.integers(0, len(value) - 1))] if value else value.add())
     if field.message_type:
         return spoil(draw, value)
-    if field.is_repeated:
+    if is_repeated:
         value[:] = draw(st.lists(VALUES.get(field.type, COUNTS), max_size=4))
         return None
     return setattr(message, field.name, draw(VALUES.get(field.type, st.just(0))))

@@ -1,12 +1,9 @@
-import datetime
-
 from google.protobuf import timestamp_pb2 as _timestamp_pb2
 from google.protobuf.internal import containers as _containers
 from google.protobuf.internal import enum_type_wrapper as _enum_type_wrapper
 from google.protobuf import descriptor as _descriptor
 from google.protobuf import message as _message
-from collections.abc import Iterable as _Iterable, Mapping as _Mapping
-from typing import ClassVar as _ClassVar, Optional as _Optional, Union as _Union
+from typing import ClassVar as _ClassVar, Iterable as _Iterable, Mapping as _Mapping, Optional as _Optional, Union as _Union
 
 DESCRIPTOR: _descriptor.FileDescriptor
 
@@ -67,7 +64,7 @@ class Spec(_message.Message):
     u0: Array
     guard: bool
     policy: Policy
-    def __init__(self, dynamics: _Optional[_Union[Dynamics, _Mapping]] = ..., unknown_dynamics: _Optional[_Union[UnknownDynamics, _Mapping]] = ..., graph: _Optional[_Union[Graph, _Mapping]] = ..., cost: _Optional[_Union[Cost, _Mapping]] = ..., gain: _Optional[_Union[Array, _Mapping]] = ..., memory: _Optional[int] = ..., adaptive: _Optional[_Union[Adaptive, _Mapping]] = ..., paper: _Optional[_Union[Paper, _Mapping]] = ..., horizon: _Optional[int] = ..., lower: _Optional[_Union[Array, _Mapping]] = ..., upper: _Optional[_Union[Array, _Mapping]] = ..., x0: _Optional[_Union[Array, _Mapping]] = ..., u0: _Optional[_Union[Array, _Mapping]] = ..., guard: _Optional[bool] = ..., policy: _Optional[_Union[Policy, _Mapping]] = ...) -> None: ...
+    def __init__(self, dynamics: _Optional[_Union[Dynamics, _Mapping]] = ..., unknown_dynamics: _Optional[_Union[UnknownDynamics, _Mapping]] = ..., graph: _Optional[_Union[Graph, _Mapping]] = ..., cost: _Optional[_Union[Cost, _Mapping]] = ..., gain: _Optional[_Union[Array, _Mapping]] = ..., memory: _Optional[int] = ..., adaptive: _Optional[_Union[Adaptive, _Mapping]] = ..., paper: _Optional[_Union[Paper, _Mapping]] = ..., horizon: _Optional[int] = ..., lower: _Optional[_Union[Array, _Mapping]] = ..., upper: _Optional[_Union[Array, _Mapping]] = ..., x0: _Optional[_Union[Array, _Mapping]] = ..., u0: _Optional[_Union[Array, _Mapping]] = ..., guard: bool = ..., policy: _Optional[_Union[Policy, _Mapping]] = ...) -> None: ...
 
 class Dynamics(_message.Message):
     __slots__ = ("a", "b", "dt")
@@ -245,7 +242,7 @@ class Attach(_message.Message):
     attachment_id: str
     resume: bool
     fencing_token: int
-    def __init__(self, session: _Optional[str] = ..., agents: _Optional[_Iterable[int]] = ..., attachment_id: _Optional[str] = ..., resume: _Optional[bool] = ..., fencing_token: _Optional[int] = ...) -> None: ...
+    def __init__(self, session: _Optional[str] = ..., agents: _Optional[_Iterable[int]] = ..., attachment_id: _Optional[str] = ..., resume: bool = ..., fencing_token: _Optional[int] = ...) -> None: ...
 
 class Attached(_message.Message):
     __slots__ = ("round", "agents", "states", "inputs", "gain", "x0", "u0", "lower", "upper", "y", "v", "failover", "largest_message", "fencing_token")
@@ -277,7 +274,7 @@ class Attached(_message.Message):
     failover: bool
     largest_message: int
     fencing_token: int
-    def __init__(self, round: _Optional[int] = ..., agents: _Optional[_Iterable[int]] = ..., states: _Optional[int] = ..., inputs: _Optional[int] = ..., gain: _Optional[_Union[Array, _Mapping]] = ..., x0: _Optional[_Union[Array, _Mapping]] = ..., u0: _Optional[_Union[Array, _Mapping]] = ..., lower: _Optional[_Union[Array, _Mapping]] = ..., upper: _Optional[_Union[Array, _Mapping]] = ..., y: _Optional[bytes] = ..., v: _Optional[bytes] = ..., failover: _Optional[bool] = ..., largest_message: _Optional[int] = ..., fencing_token: _Optional[int] = ...) -> None: ...
+    def __init__(self, round: _Optional[int] = ..., agents: _Optional[_Iterable[int]] = ..., states: _Optional[int] = ..., inputs: _Optional[int] = ..., gain: _Optional[_Union[Array, _Mapping]] = ..., x0: _Optional[_Union[Array, _Mapping]] = ..., u0: _Optional[_Union[Array, _Mapping]] = ..., lower: _Optional[_Union[Array, _Mapping]] = ..., upper: _Optional[_Union[Array, _Mapping]] = ..., y: _Optional[bytes] = ..., v: _Optional[bytes] = ..., failover: bool = ..., largest_message: _Optional[int] = ..., fencing_token: _Optional[int] = ...) -> None: ...
 
 class Step(_message.Message):
     __slots__ = ("round", "x", "cost", "applied", "dropped")
@@ -350,7 +347,7 @@ class Session(_message.Message):
     learner: str
     unknown_dynamics: bool
     neighbour_timeout: float
-    def __init__(self, name: _Optional[str] = ..., create_time: _Optional[_Union[datetime.datetime, _timestamp_pb2.Timestamp, _Mapping]] = ..., agents: _Optional[int] = ..., states: _Optional[int] = ..., inputs: _Optional[int] = ..., memory: _Optional[int] = ..., learner: _Optional[str] = ..., unknown_dynamics: _Optional[bool] = ..., neighbour_timeout: _Optional[float] = ...) -> None: ...
+    def __init__(self, name: _Optional[str] = ..., create_time: _Optional[_Union[_timestamp_pb2.Timestamp, _Mapping]] = ..., agents: _Optional[int] = ..., states: _Optional[int] = ..., inputs: _Optional[int] = ..., memory: _Optional[int] = ..., learner: _Optional[str] = ..., unknown_dynamics: bool = ..., neighbour_timeout: _Optional[float] = ...) -> None: ...
 
 class SessionStatus(_message.Message):
     __slots__ = ("rounds", "phases", "guard_trips", "attached", "late", "reasons", "disagreement")

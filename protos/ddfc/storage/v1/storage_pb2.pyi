@@ -2,8 +2,7 @@ from ddfc.v1 import control_pb2 as _control_pb2
 from google.protobuf.internal import containers as _containers
 from google.protobuf import descriptor as _descriptor
 from google.protobuf import message as _message
-from collections.abc import Iterable as _Iterable, Mapping as _Mapping
-from typing import ClassVar as _ClassVar, Optional as _Optional, Union as _Union
+from typing import ClassVar as _ClassVar, Iterable as _Iterable, Mapping as _Mapping, Optional as _Optional, Union as _Union
 
 DESCRIPTOR: _descriptor.FileDescriptor
 
@@ -53,7 +52,7 @@ class Attachment(_message.Message):
     agents: _containers.RepeatedScalarFieldContainer[int]
     response: bytes
     stale: bool
-    def __init__(self, id: _Optional[int] = ..., agents: _Optional[_Iterable[int]] = ..., response: _Optional[bytes] = ..., stale: _Optional[bool] = ...) -> None: ...
+    def __init__(self, id: _Optional[int] = ..., agents: _Optional[_Iterable[int]] = ..., response: _Optional[bytes] = ..., stale: bool = ...) -> None: ...
 
 class Checkpoint(_message.Message):
     __slots__ = ("attachments", "position", "final", "attached", "late")
@@ -67,7 +66,7 @@ class Checkpoint(_message.Message):
     final: bool
     attached: _containers.RepeatedScalarFieldContainer[int]
     late: _containers.RepeatedScalarFieldContainer[int]
-    def __init__(self, attachments: _Optional[_Iterable[_Union[Attachment, _Mapping]]] = ..., position: _Optional[int] = ..., final: _Optional[bool] = ..., attached: _Optional[_Iterable[int]] = ..., late: _Optional[_Iterable[int]] = ...) -> None: ...
+    def __init__(self, attachments: _Optional[_Iterable[_Union[Attachment, _Mapping]]] = ..., position: _Optional[int] = ..., final: bool = ..., attached: _Optional[_Iterable[int]] = ..., late: _Optional[_Iterable[int]] = ...) -> None: ...
 
 class JournalEntry(_message.Message):
     __slots__ = ("request", "attachment", "frozen", "command", "attachment_id")
@@ -141,4 +140,4 @@ class PeerRequest(_message.Message):
     attachment_id: int
     epoch: int
     deleted: bool
-    def __init__(self, uid: _Optional[str] = ..., save: _Optional[bool] = ..., release: _Optional[bytes] = ..., attachment_id: _Optional[int] = ..., epoch: _Optional[int] = ..., deleted: _Optional[bool] = ...) -> None: ...
+    def __init__(self, uid: _Optional[str] = ..., save: bool = ..., release: _Optional[bytes] = ..., attachment_id: _Optional[int] = ..., epoch: _Optional[int] = ..., deleted: bool = ...) -> None: ...
