@@ -3,6 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from ddfc_engine import installation
 from ddfc_engine.costs import L1, Cost, CostSum, CustomCost, Gradient, Huber, Quadratic, SoftLimit
 from ddfc_engine.dynamics import Dynamics, UnknownDynamics
 from ddfc_engine.errors import InputError
@@ -47,6 +48,8 @@ __all__ = [
     "memory_needed",
     "warm_up",
 ]
+
+installation.check()
 
 
 def __getattr__(name: str) -> Any:

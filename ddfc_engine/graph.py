@@ -1,14 +1,16 @@
 """Who talks to whom, and with what weight."""
 
 from functools import cached_property
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import sparse
 
 from ddfc_engine.arrays import Ints, floats, whole_number
 from ddfc_engine.errors import InputError
+
+if TYPE_CHECKING:  # the light client imports this module, and has no SciPy
+    from scipy import sparse
 
 _ROUND_OFF = 1e-9
 _LARGEST_COMPLETE_GRAPH = 4096
@@ -46,6 +48,8 @@ class Graph:
     @classmethod
     def from_edges(cls, edges: Any, m: int | None = None) -> Self:
         """Undirected edges between agents 0..m-1, with Metropolis weights 1 / (1 + the larger degree)."""
+        from scipy import sparse
+
         pairs = _as_pairs(edges)
         largest = int(pairs.max(initial=0))
         m = largest + 1 if m is None else _agent_count("m", m)
@@ -123,7 +127,9 @@ def _as_pairs(edges: Any) -> Ints:
     return pairs.reshape(-1, 2).astype(np.int64)
 
 
-def _as_sparse(P: Any) -> sparse.csr_array:
+def _as_sparse(P: Any) -> "sparse.csr_array":
+    from scipy import sparse
+
     if not sparse.issparse(P):
         P = np.atleast_2d(floats("P", P))
     if P.ndim != 2 or P.shape[0] != P.shape[1] or P.shape[0] == 0:
@@ -135,7 +141,7 @@ def _as_sparse(P: Any) -> sparse.csr_array:
     return weights
 
 
-def _check_weights(P: sparse.csr_array) -> None:
+def _check_weights(P: "sparse.csr_array") -> None:
     remedy = "Graph.from_edges picks valid weights"
     if (P.data < 0).any():
         raise InputError("P", f"expected no negative weight, got {P.data.min():g}; {remedy}")
@@ -156,7 +162,7 @@ def _check_weights(P: sparse.csr_array) -> None:
         raise InputError("P", f"expected a positive diagonal, but P[{i}, {i}] is 0; {remedy}")
 
 
-def _first_stranded_agent(links: sparse.csr_array) -> int | None:
+def _first_stranded_agent(links: "sparse.csr_array") -> int | None:
     if links.shape[0] == 1:
         return None
     from scipy.sparse.csgraph import connected_components

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Self
 
 from ddfc_client.errors import UnavailableError
+from ddfc_engine.installation import IS_LIGHT, not_installed
 
 _READY = "listening on "
 _LONGEST_STOP = 5.0
@@ -53,6 +54,8 @@ class LocalServer:
         return self._log.read_text(errors="replace")
 
     def _launch(self) -> None:
+        if IS_LIGHT:
+            raise not_installed("ddfc_server", "connect to a server that runs elsewhere")
         scratch = Path(self._cleanup.enter_context(tempfile.TemporaryDirectory(prefix="ddfc-")))
         self.data, self._log = Path(self._data or scratch / "data"), scratch / "log"
         command = [sys.executable, "-P", "-m", "ddfc_server", "--stop-on-eof", "--listen", self._listen]

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import sparse
 
 from ddfc.v1 import control_pb2 as pb
 from ddfc_engine import (
@@ -173,6 +172,8 @@ def _decode_paper(message: pb.Paper) -> Paper:
 
 
 def _decode_graph(message: pb.Graph) -> Graph:
+    from scipy import sparse
+
     m, rows, columns = message.agents, np.array(message.rows, np.int64), np.array(message.columns, np.int64)
     if len(rows) != len(columns):
         raise InputError("graph", f"expected as many columns as rows, got {len(columns)} and {len(rows)}")

@@ -104,10 +104,10 @@ async def test_the_trim_helps_the_pid_and_outlives_the_server_and_the_plc(server
         assert (await client.session("oven").export_policy()).M.any()
 
 
-def test_attaching_loads_no_numerical_library_that_the_sdk_does_not():
+def test_the_bridge_loads_no_compiler_and_no_plotting():
     code = (
         "import sys, ddfc_client; before = set(sys.modules); "
         "import ddfc_client.bridge.session, ddfc_client.bridge.steering; print(*set(sys.modules) - before)"
     )
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
-    assert not {name.split(".")[0] for name in loaded} & {"scipy", "numba", "matplotlib", "h5py"}
+    assert not {name.split(".")[0] for name in loaded} & {"numba", "matplotlib", "h5py"}

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import linalg
 
 from ddfc_engine import Dynamics, InputError
 from ddfc_engine.arrays import Floats, floats, positive_number
@@ -44,6 +43,8 @@ def linearize(
     answers in single precision or to a few decimals. A `step` that jumps at the equilibrium,
     as an angle does where it wraps, is refused.
     """
+    from scipy import linalg
+
     x, u, nudge = floats("x", x).ravel(), floats("u", u).ravel(), positive_number("nudge", nudge)
     n, guess = len(x), np.r_[x, u]
 

@@ -14,15 +14,18 @@ from ddfc_client.cli.signals import termination_as_interrupt
 from ddfc_client.cli.terminal import printable
 from ddfc_client.cli.watch import watch
 from ddfc_engine import InputError
+from ddfc_engine.installation import DISTRIBUTION, NotInstalledError
 
 
 class _Commands(click.Group):
     def invoke(self, ctx: click.Context) -> Any:
         """A mistake of the user's, or trouble with the server, is a message rather than a traceback."""
         try:
+            import rich  # noqa: F401  the light client may lack it, and must say so before a command has acted
+
             with termination_as_interrupt():
                 return super().invoke(ctx)
-        except (InputError, ServiceError, SimulatorError) as error:
+        except (InputError, NotInstalledError, ServiceError, SimulatorError) as error:
             raise click.ClickException(printable(str(error))) from None
         except BrokenPipeError:
             raise  # click ends quietly, as `ddfc ... | head` should
@@ -36,7 +39,7 @@ class _Commands(click.Group):
     commands=[bridge, demo, inspect, run, sessions, watch],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
 )
-@click.version_option(package_name="ddfc")
+@click.version_option(package_name=DISTRIBUTION)
 def main() -> None:
     """Adaptive control as a service: find out whether ddfc helps your plant, and manage its sessions.
 
