@@ -29,6 +29,8 @@ class CostTable:
     constant: Floats
     rows: Floats
     given_gradient: Floats | None = None
+    has_reference: bool = False  # whether a quadratic term names an x_ref or a u_ref
+    has_input_reference: bool = False
 
     def value(self, x: Floats, u: Floats) -> Floats:
         """Each agent's cost, (..., agents), at x (..., agents or 1, n) and u (..., agents or 1, p)."""
@@ -64,11 +66,12 @@ class CostTable:
 def tabulate(cost: Cost, agents: int, x0: Floats, u0: Floats) -> CostTable:
     """Check `cost` for that many agents with the operating point (x0, u0), and tabulate it."""
     n, p = len(x0), len(u0)
-    quadratics, given = [], None
+    quadratics, given, has_x_ref, has_u_ref = [], None, False, False
     rows = [np.zeros((1, 0, n + p + ROW_PARAMETERS))]
     for term in as_cost(cost).terms:
         if isinstance(term, Quadratic):
             quadratics.append(_quadratic(term, agents, x0, u0))
+            has_x_ref, has_u_ref = has_x_ref or term.x_ref is not None, has_u_ref or term.u_ref is not None
         elif isinstance(term, L1 | Huber | SoftLimit):
             rows.append(_rows(term, agents, x0, u0))
         elif isinstance(term, Gradient):
@@ -77,7 +80,7 @@ def tabulate(cost: Cost, agents: int, x0: Floats, u0: Floats) -> CostTable:
         else:
             raise InputError("cost", "a CustomCost is code, not data; reveal it with step(x, cost=...)")
     W, ref, constant = _sum_quadratics(quadratics or [(np.zeros((1, n + p, n + p)), np.r_[x0, u0][None])])
-    return CostTable(n, W, ref, constant, _join(rows, axis=1), given)
+    return CostTable(n, W, ref, constant, _join(rows, axis=1), given, has_x_ref or has_u_ref, has_u_ref)
 
 
 def _apply(matrix: Floats, vector: Floats) -> Floats:
@@ -170,7 +173,7 @@ def _rows(term: L1 | Huber | SoftLimit, agents: int, x0: Floats, u0: Floats) -> 
         check_interval("lower", lower, upper)
         parameters = [lower, upper, 2 * weight, zero, zero + np.inf]
     else:
-        ref = column("ref", c @ np.r_[x0, u0])
+        ref = column("ref", (c * np.r_[x0, u0]).sum(axis=-1))
         parameters = [ref, ref, zero, weight, zero]
         if isinstance(term, Huber):
             delta = column("delta", 1.0)

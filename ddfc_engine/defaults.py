@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from typing import Literal
 
 import numpy as np
 
@@ -10,13 +11,42 @@ from ddfc_engine.dynamics import Dynamics, UnknownDynamics
 from ddfc_engine.errors import InputError
 from ddfc_engine.graph import Graph
 from ddfc_engine.learners import Paper
+from ddfc_engine.response.unknown import LEAST_ROUNDS_PER_INPUT, UnknownResponse
 from ddfc_engine.stability import certificate, lyapunov_root
 
 ADAPTIVE_MEMORY = 10
+RESPONSE_MEMORY = 24
+RESPONSE_PROBES = 1500
+# Multiplications a round, of which a core does some 20 billion a second.
+_MOST_WORK_PER_AGENT = 8e6
+_MOST_WORK = 5e7
+_LARGEST_TEAM = 64
 # The paper's H = log(T) / gamma has no upper bound on a slow plant.
 _MOST_LAGS_PER_LOG = 5
 LONGEST_PAPER_MEMORY = 100
 _LEAST_PROBES_PER_UNKNOWN = 25
+
+
+def method(m: int, n: int, p: int, H: int, outputs_only: bool) -> Literal["least_squares", "gradient"]:
+    """Least squares, unless a round of it would take long or the agents are a fleet."""
+    work = _least_squares_work(n, p, H)
+    suits = m <= _LARGEST_TEAM and work <= _MOST_WORK_PER_AGENT and m * work <= _MOST_WORK
+    return "least_squares" if suits or outputs_only else "gradient"
+
+
+def adaptive_memory(n: int, p: int, outputs_only: bool) -> int:
+    """A response with many inputs and measurements gets fewer filters, to keep its round short."""
+    if not outputs_only:
+        return ADAPTIVE_MEMORY
+    affordable = (
+        H for H in range(RESPONSE_MEMORY, 0, -1) if _least_squares_work(n, p, H) <= _MOST_WORK_PER_AGENT
+    )
+    return next(affordable, 1)
+
+
+def _least_squares_work(n: int, p: int, H: int) -> float:
+    gains = H * p * n + p
+    return gains**2 * (n + p + gains / 48)
 
 
 def paper_memory(gamma: float | None, horizon: int) -> int:
@@ -52,9 +82,17 @@ def with_schedule(unknown: UnknownDynamics, graph: Graph, n: int, p: int, horizo
     collect = unknown.collect or max(math.ceil(horizon ** (2 / 3)), _LEAST_PROBES_PER_UNKNOWN * (n + p + q))
     if collect <= q + 1:
         raise InputError("collect", f"expected more than q + 1 = {q + 1} rounds, got {collect}")
-    exchange = unknown.exchange
-    if exchange is None:
-        rate = -math.log(min(max(graph.beta, 1e-300), 1 - 1e-15))
-        exchange = 0 if graph.m == 1 else min(math.ceil(math.log(horizon + 1) / rate), collect)
+    exchange = _exchange(graph, horizon, collect) if unknown.exchange is None else unknown.exchange
     amplitude = vectors("amplitude", np.asarray(unknown.amplitude), p, 1)[0]
     return replace(unknown, collect=collect, exchange=exchange, q=q, amplitude=amplitude)
+
+
+def with_response_schedule(unknown: UnknownResponse, graph: Graph, horizon: int) -> UnknownResponse:
+    collect = unknown.collect or max(RESPONSE_PROBES, LEAST_ROUNDS_PER_INPUT * unknown.p)
+    exchange = _exchange(graph, horizon, collect) if unknown.exchange is None else unknown.exchange
+    return replace(unknown, collect=collect, exchange=exchange)
+
+
+def _exchange(graph: Graph, horizon: int, collect: int) -> int:
+    rate = -math.log(min(max(graph.beta, 1e-300), 1 - 1e-15))
+    return 0 if graph.m == 1 else min(math.ceil(math.log(horizon + 1) / rate), collect)

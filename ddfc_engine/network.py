@@ -3,11 +3,12 @@
 import functools
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from ddfc_engine import layout, snapshots
+from ddfc_engine import snapshots
 from ddfc_engine.arrays import Floats, Ints, whole_number
 from ddfc_engine.cost_table import CostTable, tabulate
 from ddfc_engine.costs import Cost, evaluate_custom, has_custom
@@ -16,8 +17,11 @@ from ddfc_engine.errors import InputError
 from ddfc_engine.helpers import usable_cores
 from ddfc_engine.identification import Identification, verdict
 from ddfc_engine.kernel.batch import BAD_STATE, entry_point
+from ddfc_engine.layout import status as column
 from ddfc_engine.learners import Policy
+from ddfc_engine.limits import checked_amount
 from ddfc_engine.phase import EXPLANATIONS, Phase
+from ddfc_engine.response import Shortcoming
 from ddfc_engine.spec import Spec
 from ddfc_engine.state import State
 from ddfc_engine.stepper import Stepper
@@ -44,12 +48,22 @@ def warm_up() -> None:
 
 
 class Network:
-    """The agents of a Spec, with u = -K x + what they have learned. Make one call at a time.
+    """The agents of a Spec, stepped in process. Make one call at a time.
+
+        u = u_ref - K (x - x_ref) + trim
 
     Wherever a method takes `agents`, None means all, and arrays have one row for each, in that order.
 
     Args:
         threads: How many cores a large group may use. Default: all. Results do not depend on it.
+
+    Example:
+        >>> from ddfc_engine import Dynamics
+        >>> network, x = Network(Spec(Dynamics(0.9, 1))), 0.0
+        >>> for t in range(2000):
+        ...     x = 0.9 * x + network.step(x).item() + np.sin(0.2 * t)
+        >>> bool(network.saving[0] > 0.5)
+        True
     """
 
     def __init__(self, spec: Spec, *, threads: int | None = None) -> None:
@@ -60,10 +74,17 @@ class Network:
         self.spec = spec
         self._n, self._p = spec.n, spec.p
         self._state = State(spec)
+        self._own = self._state.layout.private.at
         threads = len(usable_cores()) if threads is None else whole_number("threads", threads, 1)
         self._stepper = Stepper(self._state, threads)
         self._everyone = Group(np.arange(spec.m), np.empty(0, np.int64), spec.m)
         self._custom = StandingCustomCosts()
+
+    def __reduce__(self) -> Any:
+        raise TypeError(
+            "a Network holds compiled code, and cannot be pickled or copied; keep its spec and its "
+            "snapshot(), and restore() that into a new Network"
+        )
 
     def step(
         self,
@@ -73,6 +94,8 @@ class Network:
         *,
         agents: Agents = None,
         dropped: int = 0,
+        x_ref: ArrayLike | None = None,
+        u_ref: ArrayLike | None = None,
     ) -> Floats:
         """Play a round: states (m, n) in, controls (m, p) out. On an InputError nothing has changed.
 
@@ -82,43 +105,57 @@ class Network:
             cost: The cost of the round before. It stays in force until another is revealed.
             applied: The control that the plant really got in the round before, if not the one returned.
             dropped: How many samples were lost since the last step. No disturbance is recovered across them.
+            x_ref, u_ref: This round's reference, for all agents or for each. The baseline acts on it at once,
+                and costs are measured from it. It stays in force until the next, or until a cost names one.
+                Without u_ref, the input is the steady one that the model and the cost call for.
         """
         indices = (self._everyone if agents is None else self.group(agents)).indices
         count, revealing = len(indices), cost is not None or self._custom.any
         # The kernel checks a well-formed x by itself, but only after a revealed cost has been stored.
-        if revealing or not (
-            type(x) is np.ndarray and x.dtype is _FLOAT and x.shape == (count, self._n) and x.flags.carray
+        referring = x_ref is not None or u_ref is not None
+        if (
+            revealing
+            or referring
+            or not (
+                type(x) is np.ndarray and x.dtype is _FLOAT and x.shape == (count, self._n) and x.flags.carray
+            )
         ):
             x = self.spec.states(x, count)
         applied = _AS_SENT if applied is None else self.spec.controls(applied, count)
         gap = (type(dropped) is not int or dropped != 0) and whole_number("dropped", dropped, 0) > 0
+        references = self.spec.references(x_ref, u_ref, count) if referring else None
         if revealing:
             self._reveal(indices, cost)
+        if references:
+            self._state.ask_reference(indices, *references)
         u = np.empty((count, self._p))
         if outcome := self._stepper.step(indices, x, applied, u, _UNWANTED, gap):
             self._follow_up(outcome, indices, x)
         return u
 
-    def packed_step(self, agents: Agents) -> Callable[[bytes], tuple[bytes, bytes, bytes]]:
+    def packed_step(self, agents: Agents, fallback: bool = False) -> Callable[[bytes], tuple[bytes, ...]]:
         """`step(x, agents=agents)` as a function from the bytes of x to those of u, y and v.
+
+        With `fallback`, the two arrays of `fallback_terms` follow.
 
         A server sleeps between rounds and wakes with cold caches, where each NumPy call costs more than
         a small agent's whole round. This makes none.
         """
         indices, n, p = self.group(agents).indices, self._n, self._p
-        x, u, surrogates = (np.empty((len(indices), size)) for size in (n, p, n + p))
-        x_bytes, u_bytes, both = (array.data.cast("B") for array in (x, u, surrogates))
-        y_bytes, v_bytes = both[: x.nbytes], both[x.nbytes :]
-        play = functools.partial(self._stepper.step, indices, x, _AS_SENT, u, surrogates.ravel(), False)
+        x, u, extras = (np.empty((len(indices), size)) for size in (n, p, n + 3 * p))
+        x_bytes, u_bytes, rest = (array.data.cast("B") for array in (x, u, extras))
+        inputs = [rest[start : start + u.nbytes] for start in range(x.nbytes, extras.nbytes, u.nbytes)]
+        results = (u_bytes, rest[: x.nbytes], *inputs[: 3 if fallback else 1])
+        play = functools.partial(self._stepper.step, indices, x, _AS_SENT, u, extras.ravel(), False)
 
-        def step(packed_x: bytes) -> tuple[bytes, bytes, bytes]:
+        def step(packed_x: bytes) -> tuple[bytes, ...]:
             x_bytes[:] = packed_x
             if self._custom.any:
                 self.spec.states(x, len(indices))
                 self._reveal(indices, None)
             if outcome := play():
                 self._follow_up(outcome, indices, x)
-            return u_bytes.tobytes(), y_bytes.tobytes(), v_bytes.tobytes()
+            return tuple(map(bytes, results))
 
         return step
 
@@ -139,14 +176,11 @@ class Network:
     @property
     def policy(self) -> Floats:
         """Each agent's M, (m, H, p, n). M[:, k] multiplies the disturbance of k + 1 rounds ago."""
-        spec = self.spec
-        return self._played(self._state.layout.message.at.M).reshape(spec.m, spec.H, spec.p, spec.n)
+        return self._state.played_policy()[0]
 
     def export_policy(self) -> Policy:
         """What `Spec(..., policy=)` takes, with one entry per agent."""
-        at = self._state.layout.message.at
-        adaptive = self._state.plan["adaptive"][0]
-        return Policy(self.policy, self._played(at.offset), self._learned(at.scale) if adaptive else None)
+        return self._state.export_policy()
 
     @property
     def disagreement(self) -> float:
@@ -155,16 +189,47 @@ class Network:
 
     def freeze(self, agents: Agents = None) -> None:
         """Keep playing the policies as they are. The guard stays on."""
-        self._state.status[self.group(agents).indices, layout.IS_FROZEN] = 1
+        self._state.status[self.group(agents).indices, column.IS_FROZEN] = 1
 
     def resume(self, agents: Agents = None) -> None:
-        self._state.status[self.group(agents).indices, layout.IS_FROZEN] = 0
+        self._state.status[self.group(agents).indices, column.IS_FROZEN] = 0
+
+    def reset(self, agents: Agents = None) -> None:
+        """Forget what was learned, and keep running. Agents that had no model probe again.
+
+        The costs, references, limits and round numbers stay, and the trim falls within its slew limit.
+        """
+        self._state.reset(self.group(agents).indices)
+
+    def set_authority(self, authority: ArrayLike | None, agents: Agents = None) -> None:
+        """Limit the size of the trim from the next round on: for all inputs, for each, or for each agent's.
+
+        At 0 the plant gets the baseline while learning goes on. None lifts the limit.
+        """
+        indices, at = self.group(agents).indices, self._own.control
+        most = checked_amount("authority", authority, self._p, len(indices))
+        self._state.memory[indices, at.authority] = most
+        self._state.memory[indices, at.slow] = self._state.memory[indices, at.slow].clip(-most, most)
+
+    @property
+    def authority(self) -> Floats:
+        """The limits in force on the trims, (m, p)."""
+        return self._state.memory[:, self._own.control.authority].copy()
+
+    @property
+    def saving(self) -> Floats:
+        """The share of the baseline's recent cost that each agent's policy saves, or would save, (m,).
+
+        It is the model's word, on the network's cost, over the last few hundred rounds. It takes no account
+        of the limits or the guard. NaN for `Paper` without the guard, which keeps no accounts.
+        """
+        return self._state.saving()
 
     @property
     def estimates(self) -> tuple[Floats, Floats]:
         """Each agent's (A, B), shaped (m, n, n) and (m, n, p); zeros until it has estimated them."""
         rows = self._everyone.indices
-        return self._state.model_matrices(rows if self._state.unknown else 0 * rows)
+        return self._state.models.matrices(rows if self._state.unknown else 0 * rows)
 
     @property
     def identification(self) -> Identification | None:
@@ -176,29 +241,49 @@ class Network:
     @property
     def rounds(self) -> Ints:
         """How many rounds each agent has played."""
-        return self._state.status[:, layout.ROUND].copy()
+        return self._state.status[:, column.ROUND].copy()
 
     @property
     def phase(self) -> Ints:
         """Each agent's Phase in its last round."""
-        return self._state.status[:, layout.PHASE].copy()
+        return self._state.status[:, column.PHASE].copy()
 
     @property
     def live_phase(self) -> NDArray[np.uint8]:
         """`phase` as a read-only view that follows the network, for a caller that looks every round."""
-        view = self._state.status[:, layout.PHASE, None].view(np.uint8)[:, 0 if np.little_endian else -1]
+        view = self._state.status[:, column.PHASE, None].view(np.uint8)[:, 0 if np.little_endian else -1]
         view.flags.writeable = False
         return view
 
     @property
     def guard_trips(self) -> Ints:
-        return self._state.status[:, layout.TRIPS].copy()
+        return self._state.status[:, column.TRIPS].copy()
+
+    @property
+    def recent_cost(self) -> Floats:
+        """Each agent's own measured cost a round, over the same rounds as `saving`, (m,)."""
+        return self._state.recent_cost()
+
+    @property
+    def trim(self) -> Floats:
+        """What each agent added to its baseline, before the bounds, (m, p)."""
+        return self._state.memory[:, self._own.control.trim].copy()
+
+    def fallback_terms(self, agents: Agents = None) -> tuple[Floats, Floats]:
+        """The feedforward and the slow part of the trim, for a round whose control comes too late.
+
+        The baseline is feedforward - K (x - x0). Adding the slow trim keeps a held load held.
+        """
+        own = self._state.memory[self.group(agents).indices, : self._own.control.slow.stop]
+        return own[:, self._own.reference.feedforward] + self.spec.u0, own[:, self._own.control.slow]
 
     def reason(self, agent: int) -> str:
-        """Why the agent played -Kx in its last round, if it was GUARDED or HOLDING."""
+        """Why the agent played its baseline in its last round, if it was GUARDED or HOLDING."""
         status = self._state.status[whole_number("agent", agent, 0, most=self.spec.m - 1)].tolist()
-        holds = status[layout.PHASE] in (Phase.GUARDED, Phase.HOLDING)
-        return EXPLANATIONS[status[layout.REASON]] if holds else ""
+        if status[column.PHASE] not in (Phase.GUARDED, Phase.HOLDING):
+            return ""
+        cause = f": {list(Shortcoming)[place - 1]}" if (place := status[column.SHORTCOMING]) else ""
+        return EXPLANATIONS[status[column.REASON]] + cause
 
     def surrogate(self, agents: Agents = None) -> tuple[Floats, Floats]:
         """The raw point (y, v) at which the gradient of the last round's cost is taken."""
@@ -222,7 +307,7 @@ class Network:
         """The stamps and the agents' latest messages, or those before, to `deliver` to a copy elsewhere."""
         state, indices = self._state, self.group(agents).indices
         slots = state.newest_slot(indices) ^ previous
-        has_sums = state.unknown and (state.messages[indices, slots, 0] == layout.SUMS).any()
+        has_sums = state.unknown and (state.messages[indices, slots, 0] == column.SUMS).any()
         width = state.layout.message_width if has_sums else state.layout.message.width
         return state.clocks[indices, slots], state.messages[indices, slots, :width]
 
@@ -246,7 +331,10 @@ class Network:
         return snapshots.take(self._state, self.group(agents).indices)
 
     def restore(self, snapshot: Mapping[str, np.ndarray]) -> None:
-        """Put the agents of a snapshot, taken under the same Spec, back exactly as they were."""
+        """Put the agents of a snapshot, taken under the same Spec, back exactly as they were.
+
+        One of an earlier release is migrated: its costs, rounds and policy are kept.
+        """
         snapshots.restore(self._state, snapshot)
         self._custom.replace(snapshot["agents"], None)
         self._stepper.rebind()
@@ -275,13 +363,5 @@ class Network:
         return tabulate(cost, len(indices), self.spec.x0, self.spec.u0)
 
     def _surrogate(self, indices: Ints) -> tuple[Floats, Floats]:
-        z = self._state.memory[indices, self._state.layout.memory.at.surrogate]
+        z = self._state.memory[indices, self._own.signals.surrogate]
         return z[:, : self._n] + self.spec.x0, z[:, self._n :] + self.spec.u0
-
-    def _learned(self, field: slice) -> Floats:
-        state = self._state
-        learning = state.status[:, layout.MODE, None] == Phase.LEARNING
-        return np.where(learning, state.said(self._everyone.indices, field), 0.0)
-
-    def _played(self, field: slice) -> Floats:
-        return self._learned(field) * self._state.memory[:, self._state.layout.memory.at.trust]

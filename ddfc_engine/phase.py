@@ -6,10 +6,10 @@ from enum import IntEnum
 class Phase(IntEnum):
     LEARNING = 1
     FROZEN = 2  # plays its policy without changing it
-    GUARDED = 3  # the guard has set the policy aside for a while: plays -Kx
-    PROBING = 4  # plays -Kx plus random signs
-    EXCHANGING = 5  # plays -Kx while the agents average what they found
-    HOLDING = 6  # has no usable estimate: plays -Kx for good
+    GUARDED = 3  # the guard has set the policy aside for a while: plays the baseline
+    PROBING = 4  # plays the baseline plus probes
+    EXCHANGING = 5  # plays the baseline while the agents average what they found
+    HOLDING = 6  # has no usable estimate: plays the baseline until it is reset
 
 
 class Reason(IntEnum):
@@ -17,23 +17,29 @@ class Reason(IntEnum):
 
     NONE = 0
     COST_ROSE = 1
-    DISTURBANCE_GREW = 2
+    MODELLED_HARM = 2
     OVERFLOW = 3
     WEAK_EXCITATION = 4
     NOT_STABILIZED = 5
-    INPUT_DELAY = 6
+    POOR_FIT = 6
+    SENSOR_STUCK = 7
 
 
 EXPLANATIONS = {
     Reason.NONE: "",
-    Reason.COST_ROSE: "the learned policy cost more than K alone would have; playing -Kx for a while",
-    Reason.DISTURBANCE_GREW: (
-        "the recovered disturbance grew, which model error can cause; playing -Kx for a while to find out"
+    Reason.COST_ROSE: (
+        "the measured cost rose above what is normal without the trim; playing the baseline for a while, "
+        "to find out whether model error or the load is the cause"
     ),
-    Reason.INPUT_DELAY: (
-        "the plant seems to apply each control a round late; playing -Kx for a while; "
-        "put the delay in the model, or report it through `applied`"
+    Reason.MODELLED_HARM: (
+        "even by the model, the policy would cost more than K alone, or your own controller; "
+        "playing the baseline until it would not"
     ),
+    Reason.SENSOR_STUCK: (
+        "a measurement has stopped changing although the trim should move it; "
+        "playing the baseline until it changes again; check the sensor"
+    ),
+    Reason.POOR_FIT: "the response could not be fitted, so the trim stays at 0",
     Reason.OVERFLOW: "the learner overflowed and started afresh; check the scale of x and of the cost",
     Reason.WEAK_EXCITATION: (
         "too little excitation: the probes' effect is lost in the disturbance; "

@@ -23,33 +23,53 @@ from ddfc_engine.dynamics import Dynamics, UnknownDynamics
 from ddfc_engine.errors import InputError
 from ddfc_engine.graph import Graph
 from ddfc_engine.learners import Adaptive, Paper, Policy
+from ddfc_engine.limits import checked_amount
+from ddfc_engine.response import Response, UnknownResponse
 from ddfc_engine.stability import check_stabilizes, lqr
+
+Plant = Dynamics | UnknownDynamics | Response | UnknownResponse
+Interval = tuple[ArrayLike | None, ArrayLike | None]
 
 _LONGEST_MEMORY = 100_000
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
 class Spec:
-    """m agents, each with a plant of n states and p inputs under u = u0 - K (x - x0) + learned terms.
+    """m agents, each with a plant of n states and p inputs under a baseline and a learned trim.
+
+        u = u_ref - K (x - x_ref) + trim
+
+    The references default to the operating point. With a `Response`, the user's own controller is the
+    baseline: x is the measurement, K is 0 and u is the trim.
 
     The attributes hold the resolved values, so a Spec built from them is the same Spec.
 
     Args:
-        dynamics: `Dynamics`, `UnknownDynamics`, or a discrete state-space system.
+        dynamics: `Dynamics`, `UnknownDynamics`, a discrete state-space system, `Response` or
+            `UnknownResponse`.
         graph: A `Graph` or a NetworkX graph. Default: one agent.
-        cost: Each agent's cost until it reveals another. Default: Q = I, R = I.
+        cost: Each agent's cost until it reveals another. Default: Q = I, R = I; for a response, R = 0.
         K: A stabilizing gain, (p, n). Default: the LQR gain for the agents' summed quadratic cost.
-        H: How many past disturbances the policy sees. Default: 10, or of order log(horizon) for `Paper`.
+        H: How many past disturbances the policy sees. Default: 10; of order log(horizon) for `Paper`;
+            and 24 filters for a response.
         learner: `Adaptive()`, the default, or `Paper(...)`.
         horizon: The rounds expected. It sets defaults only; a network may run for ever.
         bounds: Hard limits (lower, upper) on the raw control, for all inputs or for each.
         x0, u0: The operating point, an equilibrium that the model's x and u are measured from.
-        guard: Fall back to -Kx when learning does harm. Default: on, unless the paper's algorithm is
+        guard: Fall back to the baseline when learning does harm. Default: on, unless the paper's algorithm is
             asked for (`Paper`, with known dynamics or the moments estimator).
         policy: A learned policy to start from.
+        authority: The largest size of the trim, for all inputs or for each. At 0 the plant gets the
+            baseline while learning goes on. Default: no limit.
+        slew: The largest change of the trim from one round to the next. Default: no limit.
+        envelope: Limits (lower, upper) on the raw x, outside which the trim eases off. Default: none.
+
+    Example:
+        >>> Spec(Dynamics([[1, 1], [0, 1]], [0, 1]), cost=Quadratic([10, 1], 0.1), authority=2)
+        <Spec m=1 n=2 p=1 H=10: Dynamics, Adaptive>
     """
 
-    dynamics: Dynamics | UnknownDynamics
+    dynamics: Plant
     graph: Graph
     cost: Cost
     K: Floats
@@ -61,6 +81,9 @@ class Spec:
     u0: Floats
     guard: bool
     policy: Policy | None
+    authority: Floats
+    slew: Floats
+    envelope: tuple[Floats, Floats]
 
     def __init__(
         self,
@@ -72,13 +95,16 @@ class Spec:
         learner: Adaptive | Paper | None = None,
         *,
         horizon: int = 10_000,
-        bounds: tuple[ArrayLike | None, ArrayLike | None] | None = None,
+        bounds: Interval | None = None,
         x0: ArrayLike | None = None,
         u0: ArrayLike | None = None,
         guard: bool | None = None,
         policy: Policy | None = None,
+        authority: ArrayLike | None = None,
+        slew: ArrayLike | None = None,
+        envelope: Interval | None = None,
     ) -> None:
-        if not isinstance(dynamics, Dynamics | UnknownDynamics):
+        if not isinstance(dynamics, Plant):
             dynamics = Dynamics.from_system(dynamics)
         if not isinstance(graph, Graph):
             graph = Graph([[1.0]]) if graph is None else Graph.from_networkx(graph)
@@ -88,22 +114,34 @@ class Spec:
         if guard is not None and not isinstance(guard, bool | np.bool_):
             raise InputError("guard", f"expected True, False or None, got {guard!r}")
         p, n = _gain_shape(dynamics, K)
+        self._set(dynamics=dynamics)
         self._set(
             graph=graph,
-            cost=Quadratic() if cost is None else cost,
+            cost=Quadratic(R=0 if self.outputs_only else None) if cost is None else cost,
             horizon=whole_number("horizon", horizon, 1),
-            bounds=_bounds(bounds, p),
+            bounds=_interval("bounds", bounds, p),
             x0=_vector("x0", x0, n, default=0.0),
             u0=_vector("u0", u0, p, default=0.0),
+            authority=checked_amount("authority", authority, p)[0],
+            slew=checked_amount("slew", slew, p, allow_zero=False)[0],
+            envelope=_interval("envelope", envelope, n),
         )
+        if self.outputs_only:
+            _check_trim_alone(learner, K, self.u0)
         W = self.mean_weights()
         self._set(K=_gain(dynamics, K, W, (p, n)))
+        self.check_size("x0", self.x0)
+        self.check_size("u0", self.u0)
         if isinstance(dynamics, UnknownDynamics):
             dynamics = defaults.with_schedule(dynamics, graph, n, p, self.horizon)
+        elif isinstance(dynamics, UnknownResponse):
+            dynamics = defaults.with_response_schedule(dynamics, graph, self.horizon)
         elif isinstance(learner, Paper):
             learner = defaults.with_certificate(learner, dynamics.A, dynamics.B, self.K)
         self._set(H=self._memory(H, learner, policy))
-        if isinstance(learner, Paper) and learner.eta is None:
+        if isinstance(learner, Adaptive) and learner.method is None:
+            learner = Adaptive(defaults.method(graph.m, n, p, self.H, self.outputs_only))
+        elif isinstance(learner, Paper) and learner.eta is None:
             learner = replace(learner, eta=defaults.paper_step(dynamics, self.K, W, self.H, self.horizon))
         as_in_paper = isinstance(learner, Paper) and getattr(dynamics, "estimator", "moments") == "moments"
         self._set(dynamics=dynamics, learner=learner, policy=policy)
@@ -127,6 +165,16 @@ class Spec:
         return len(self.u0)
 
     @property
+    def outputs_only(self) -> bool:
+        """Whether x is a measurement and u a trim, as with a `Response`."""
+        return isinstance(self.dynamics, Response | UnknownResponse)
+
+    @property
+    def method(self) -> str:
+        """How the agents learn: "least_squares", "gradient" or "paper"."""
+        return getattr(self.learner, "method", "paper")
+
+    @property
     def largest_state(self) -> float:
         """Beyond this size, not even -Kx is sure to be finite."""
         return 1e307 / max(1.0, float(abs(self.K).sum(axis=1).max()))
@@ -138,14 +186,35 @@ class Spec:
     def states(self, x: ArrayLike, agents: int) -> Floats:
         """`x` checked and shaped (agents, n)."""
         x = one_per_agent("x", x, self.n, agents)
-        # Few states are large enough to be worth the look at K.
-        if (size := abs(x).max()) > 1e100 and size > self.largest_state:
-            raise InputError("x", f"expected states small enough for -Kx to be finite, got {size:g}")
+        self.check_size("x", x)
         return x
+
+    def check_size(self, name: str, values: Floats) -> None:
+        """Refuse a state, or something that is added to one, that could make a control overflow."""
+        # Few are large enough to be worth the look at K.
+        if (size := abs(values).max()) > 1e100 and size > self.largest_state:
+            raise InputError(name, f"expected numbers small enough for -Kx to be finite, got {size:g}")
 
     def controls(self, u: ArrayLike, agents: int, name: str = "applied") -> Floats:
         """`u` checked and shaped (agents, p)."""
         return one_per_agent(name, u, self.p, agents)
+
+    def references(
+        self, x_ref: ArrayLike | None, u_ref: ArrayLike | None, agents: int
+    ) -> tuple[Floats | None, Floats | None]:
+        """Those that are given, checked and shaped (1 or agents, n) and (1 or agents, p)."""
+        if u_ref is not None and self.outputs_only:
+            raise InputError(
+                "u_ref", "with a response, u is a trim; add a feedforward to your own controller"
+            )
+
+        def checked(name: str, given: ArrayLike | None, length: int) -> Floats | None:
+            if given is None:
+                return None
+            self.check_size(name, array := vectors(name, floats(name, given), length, agents))
+            return array
+
+        return checked("x_ref", x_ref, self.n), checked("u_ref", u_ref, self.p)
 
     def agents(self, agents: Any) -> Ints:
         """`agents` checked to be distinct members of the network, in the order given."""
@@ -175,10 +244,16 @@ class Spec:
         given = given or Policy(np.zeros(shape), scale=0.0)
         if given.M.shape not in (shape, (1, *shape), (self.m, *shape)):
             raise wrong_shape(name, given.M, shape, self.m)
+        if given.poles is not None and given.poles.any() and not self.outputs_only:
+            raise InputError(name, "its filters are those of a Response; use it with one")
+        parts = {"offset": self.p, "scale": self.n, "poles": self.H}
         return Policy(
             given.M.reshape(-1, *shape),
-            vectors("offset", np.zeros(()) if given.offset is None else given.offset, self.p, self.m),
-            None if given.scale is None else vectors("scale", given.scale, self.n, self.m),
+            **{
+                part: vectors(part, value, length, self.m)
+                for part, length in parts.items()
+                if (value := getattr(given, part)) is not None
+            },
         )
 
     def _memory(self, H: int | None, learner: Adaptive | Paper, policy: Policy | None) -> int:
@@ -189,14 +264,14 @@ class Spec:
             return whole_number("H", given.M.shape[-3], 1, most=_LONGEST_MEMORY)
         if isinstance(learner, Paper):
             return defaults.paper_memory(learner.gamma, self.horizon)
-        return defaults.ADAPTIVE_MEMORY
+        return defaults.adaptive_memory(self.n, self.p, self.outputs_only)
 
     def _set(self, **values: object) -> None:
         vars(self).update(values)
 
 
-def _gain_shape(dynamics: Dynamics | UnknownDynamics, K: ArrayLike | None) -> tuple[int, int]:
-    if isinstance(dynamics, Dynamics):
+def _gain_shape(dynamics: Plant, K: ArrayLike | None) -> tuple[int, int]:
+    if not isinstance(dynamics, UnknownDynamics):
         return dynamics.p, dynamics.n
     if K is None:
         raise InputError(
@@ -208,9 +283,19 @@ def _gain_shape(dynamics: Dynamics | UnknownDynamics, K: ArrayLike | None) -> tu
     return gain.shape[0], gain.shape[1]
 
 
-def _gain(
-    dynamics: Dynamics | UnknownDynamics, K: ArrayLike | None, W: Floats, shape: tuple[int, int]
-) -> Floats:
+def _check_trim_alone(learner: Adaptive | Paper, K: ArrayLike | None, u0: Floats) -> None:
+    for name, value in (("K", K), ("u0", u0)):
+        if value is not None and floats(name, value).any():
+            raise InputError(
+                name, f"with a response, u is a trim on top of your own controller, so leave {name} out"
+            )
+    if getattr(learner, "method", "paper") not in (None, "least_squares"):
+        raise InputError("learner", "only least squares learns from outputs alone; leave the learner out")
+
+
+def _gain(dynamics: Plant, K: ArrayLike | None, W: Floats, shape: tuple[int, int]) -> Floats:
+    if isinstance(dynamics, Response | UnknownResponse):
+        return floats("K", np.zeros(shape))
     if K is None and isinstance(dynamics, Dynamics):
         n = dynamics.n
         return floats("K", lqr(dynamics.A, dynamics.B, W[:n, :n], W[n:, n:], W[:n, n:]))
@@ -236,11 +321,11 @@ def _vector(name: str, value: ArrayLike | None, length: int, default: float) -> 
     return vectors(name, array, length, 1)[0]
 
 
-def _bounds(bounds: Any, p: int) -> tuple[Floats, Floats]:
+def _interval(name: str, given: Any, length: int) -> tuple[Floats, Floats]:
     try:
-        lower, upper = (None, None) if bounds is None else bounds
+        lower, upper = (None, None) if given is None else given
     except (TypeError, ValueError):
-        raise InputError("bounds", "expected a pair (lower, upper), such as (-1, 1)") from None
-    lower, upper = _vector("bounds", lower, p, -np.inf), _vector("bounds", upper, p, np.inf)
-    check_interval("bounds", lower, upper)
+        raise InputError(name, "expected a pair (lower, upper), such as (-1, 1)") from None
+    lower, upper = _vector(name, lower, length, -np.inf), _vector(name, upper, length, np.inf)
+    check_interval(name, lower, upper)
     return lower, upper

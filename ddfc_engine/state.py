@@ -1,59 +1,52 @@
 """The arrays that hold a network, and the ways in which Python reads and writes them."""
 
-import math
-from itertools import accumulate
-
 import numpy as np
 
-from ddfc_engine import layout
 from ddfc_engine.arrays import Floats, Ints
 from ddfc_engine.cost_table import ROW_PARAMETERS, CostTable, tabulate
-from ddfc_engine.defaults import with_certificate
-from ddfc_engine.dynamics import Dynamics, UnknownDynamics
-from ddfc_engine.kernel.agent import PLAN
-from ddfc_engine.layout import Layout, probe_lags
-from ddfc_engine.learners import Adaptive, Paper
+from ddfc_engine.dynamics import UnknownDynamics
+from ddfc_engine.layout import Layout
+from ddfc_engine.layout import status as column
+from ddfc_engine.layout.rows import aligned_zeros
+from ddfc_engine.layout.status import ASKED, CHANGED, EXPLICIT, MODE, REFERENCE, WITH_INPUT
+from ddfc_engine.learners import Paper, Policy
+from ddfc_engine.models import Models
 from ddfc_engine.phase import Phase
+from ddfc_engine.plan import plan
+from ddfc_engine.response import UnknownResponse
 from ddfc_engine.spec import Spec
-
-# A policy that comes without its scale takes that of the first disturbances.
-_GRACE_ROUNDS = 50
-
-
-def aligned_zeros(*shape: int, at: int = 0) -> Floats:
-    """Entry `at` starts a cache line. Filled rather than lazily zeroed, so no round pays for page faults."""
-    size = math.prod(shape)
-    room = np.full(size + layout.LINE, 0.0)
-    start = -(room.ctypes.data // room.itemsize + at) % layout.LINE
-    return room[start : start + size].reshape(shape)
 
 
 class State:
-    """Row i of each array belongs to agent i. layout.py names the fields."""
+    """Row i of each array belongs to agent i. ddfc_engine.layout names the fields."""
 
     def __init__(self, spec: Spec) -> None:
-        m, n, p = spec.m, spec.n, spec.p
+        m, n, p, plant = spec.m, spec.n, spec.p, spec.dynamics
         self.spec = spec
-        self.unknown = spec.dynamics if isinstance(spec.dynamics, UnknownDynamics) else None
-        self.layout = Layout(n, p, spec.H, probe_lags(self.unknown, n))
-        self.memory = aligned_zeros(m, self.layout.memory.width)
-        self.messages = aligned_zeros(m, 2, self.layout.message_width, at=self.layout.message.at.M.start)
-        self.status = np.zeros((m, layout.STATUS_COLUMNS), np.int64)
+        self.unknown = plant if isinstance(plant, UnknownDynamics | UnknownResponse) else None
+        self.layout = Layout(n, p, spec.H, spec.method, self.unknown, getattr(plant, "order", 0))
+        self._own, self._said = self.layout.private.at, self.layout.message.at
+        self.memory = aligned_zeros(m, self.layout.private_width)
+        self.messages = aligned_zeros(m, 2, self.layout.message_width)
+        self.status = np.zeros((m, column.STATUS_COLUMNS), np.int64)
         self.clocks = np.tile(np.array([0, -1, 0], np.int64), (m, 1))
         self.penalties = np.zeros((m, 0, n + p + ROW_PARAMETERS))
-        self.models = aligned_zeros(m if self.unknown else 1, self.layout.model.width)
-        self.models[:] = self._common_model()
-        self._first_policy = spec.first_policy()
-        self.plan = self._plan()
+        self.models = Models(spec, self.layout)
+        self.plan = plan(spec, self.layout)
+        self._origin, self._first_policy = np.r_[spec.x0, spec.u0], spec.first_policy()
+        self._first_cost = tabulate(spec.cost, m, spec.x0, spec.u0)
 
         everyone = np.arange(m)
-        self.set_cost(everyone, tabulate(spec.cost, m, spec.x0, spec.u0))
-        if isinstance(spec.dynamics, Dynamics):
-            self.set_model(0, spec.dynamics.A, spec.dynamics.B)
-            self.start_learning(everyone)
+        self.memory[:, self._own.control.authority] = spec.authority
+        self.set_cost(everyone, self._first_cost)
+        if self.unknown:
+            self.status[:, MODE] = Phase.PROBING
         else:
-            self.status[:, layout.MODE] = Phase.PROBING
-        self.status[:, layout.PHASE] = self.status[:, layout.MODE]
+            self.start_learning(everyone)
+        self.status[:, column.PHASE] = self.status[:, MODE]
+        self.memory[:, self._own.reference.feedforward] = self.feedforward(
+            self.held_at(everyone, self._first_cost)
+        )
 
     def newest_slot(self, agents: Ints) -> Ints:
         return self.clocks[agents, :2].argmax(axis=1)
@@ -65,13 +58,19 @@ class State:
         """A field of each agent's latest message."""
         return self.messages[agents, self.newest_slot(agents), field]
 
+    # Costs and references
+
     def set_cost(self, agents: Ints, table: CostTable) -> None:
-        at, origin = self.layout.memory.at, self.models[0, self.layout.model.at.origin]
+        """A cost that names no reference leaves in force one that came with a step."""
+        at, origin = self._own.cost, self._origin
         self.memory[agents, at.W] = table.W.reshape(len(table.W), -1)
-        self.memory[agents, at.ref] = table.ref - origin
         self.memory[agents, at.constant] = table.constant[:, None]
         self.memory[agents, at.digest] = table.digest()[:, None]
-        self.status[agents, layout.PENALTY_ROWS] = count = table.rows.shape[1]
+        replaced = agents if table.has_reference else agents[self.status[agents, REFERENCE] & EXPLICIT == 0]
+        self.memory[replaced, at.ref] = (table.ref if table.has_reference else origin) - origin
+        self.status[replaced, REFERENCE] = WITH_INPUT * table.has_input_reference
+        self.status[agents, REFERENCE] |= CHANGED
+        self.status[agents, column.PENALTY_ROWS] = count = table.rows.shape[1]
         if count:
             self.make_room_for_rows(count)
             rows, d = table.rows.copy(), len(origin)
@@ -81,92 +80,131 @@ class State:
 
     def set_given_gradient(self, agents: Ints, table: CostTable) -> None:
         if table.given_gradient is not None:
-            self.memory[agents, self.layout.memory.at.given] = table.given_gradient
-            self.status[agents, layout.HAS_GIVEN] = 1
+            self.memory[agents, self._own.cost.given] = table.given_gradient
+            self.status[agents, column.HAS_GIVEN] = 1
 
     def make_room_for_rows(self, count: int) -> None:
         if (missing := count - self.penalties.shape[1]) > 0:
             self.penalties = np.pad(self.penalties, ((0, 0), (0, missing), (0, 0)))
 
-    def set_model(self, row: int, A: Floats, B: Floats) -> None:
-        model, at = self.models[row], self.layout.model.at
-        n, F = len(A), A - B @ self.spec.K
-        model[at.step] = np.c_[A, B].T.ravel()
-        model[at.step_size] = abs(np.c_[A - np.eye(n), B]).T.ravel()
-        model[at.F], model[at.F_transposed], model[at.B_tiled] = F.ravel(), F.T.ravel(), B.repeat(n)
-        if self.layout.replays:
-            is_paper = isinstance(self.spec.learner, Paper)
-            powers = list(accumulate([F] * (self.spec.H - 1 + is_paper), np.matmul, initial=np.eye(n)))
-            impulse = np.hstack([power @ B for power in powers] + ([] if is_paper else powers))
-            model[at.impulse][: impulse.size] = impulse.ravel()
+    def ask_reference(self, agents: Ints, x_ref: Floats | None, u_ref: Floats | None) -> None:
+        """A u_ref belongs to its x_ref, and goes when that is replaced."""
+        spec, asked = self.spec, self.memory[agents, self._own.cost.ref]
+        if x_ref is not None:
+            asked[:, : spec.n] = x_ref - spec.x0
+        asked[:, spec.n :] = 0 if u_ref is None else u_ref - spec.u0
+        self.memory[agents, self._own.reference.asked] = asked
+        was_explicit = self.status[agents, REFERENCE] & EXPLICIT
+        self.status[agents, REFERENCE] = was_explicit | (CHANGED | ASKED | WITH_INPUT * (u_ref is not None))
+
+    def held_at(self, agents: Ints, table: CostTable) -> Floats:
+        """The z that kernel/reference.py makes of the references in a cost for all m agents."""
+        spec, at = self.spec, self.layout.model.at
+        ref, W = table.ref[agents % len(table.ref)] - self._origin, table.W[agents % len(table.W)]
+        if not table.has_reference or spec.outputs_only or isinstance(spec.learner, Paper):
+            return 0 * ref
+        if table.has_input_reference:
+            return ref
+        G, reach = (
+            self.models.rows[agents % len(self.models.rows), field].reshape(len(agents), spec.p, -1)
+            for field in (at.steady_gain, at.reach)
+        )
+        ridge = column.STEADY_RIDGE * reach @ np.diagonal(W, axis1=1, axis2=2)[..., None] + 1e-300
+        cheapest = np.linalg.solve(G @ W @ G.mT + ridge * np.eye(spec.p), G @ W @ ref[..., None])
+        return np.where(abs(G).max(axis=(1, 2))[:, None] > 0, (G.mT @ cheapest)[..., 0], ref)
+
+    def feedforward(self, z: Floats) -> Floats:
+        """The control at x = 0 of the baseline about z."""
+        return z[..., self.spec.n :] + z[..., : self.spec.n] @ self.spec.K.T
+
+    # Policies
 
     def start_learning(self, agents: Ints) -> None:
-        """Begin from the first policy and an empty history, on the models that are set."""
-        spec, at, policy = self.spec, self.layout.message.at, self._first_policy
-        if isinstance(spec.learner, Paper):
-            for row in agents if self.unknown else [0]:
-                self._prepare_paper(row, spec.learner)
-        slots = self.newest_slot(agents)
-        self.messages[agents, slots] = 0
-        self.messages[agents, slots, at.kind] = layout.POLICY
-        for field, given in ((at.M, policy.M), (at.offset, policy.offset), (at.scale, policy.scale)):
-            if given is not None:
-                rows = given.reshape(len(given), -1)
-                self.messages[agents, slots, field] = rows if len(rows) == 1 else rows[agents]
-        self.memory[agents, self.layout.memory.at.trust] = isinstance(spec.learner, Paper) or bool(
-            spec.policy
+        """Begin from the first policy, on the models that are set."""
+        spec, policy = self.spec, self._first_policy
+        offset, scale = (
+            None if part is None else part[agents % len(part)] for part in (policy.offset, policy.scale)
         )
-        self.status[agents, layout.MODE] = Phase.LEARNING
+        offset = (
+            np.zeros((len(agents), spec.p)) if offset is None else offset - self._first_feedforward(agents)
+        )
+        gains, slots = (
+            np.c_[policy.M[agents % len(policy.M)].reshape(len(agents), -1), offset],
+            self.newest_slot(agents),
+        )
+        self.messages[agents, slots] = 0
+        self.messages[agents, slots, self._said.kind] = column.POLICY
+        self.messages[agents, slots, self._said.M] = gains
+        self.messages[agents, slots, self._said.scale] = 0 if scale is None else scale
+        self.anchor(agents, gains)
+        self.memory[agents, self._own.trust.share] = isinstance(spec.learner, Paper) or bool(spec.policy)
+        self.status[agents, MODE] = Phase.LEARNING
+        self.status[agents, REFERENCE] |= CHANGED
 
-    def model_matrices(self, rows: Ints) -> tuple[Floats, Floats]:
-        n = self.spec.n
-        step = self.models[rows, self.layout.model.at.step].reshape(len(rows), -1, n).mT
-        return step[..., :n].copy(), step[..., n:].copy()
+    def anchor(self, agents: Ints, gains: Floats) -> None:
+        """Least squares stays near these gains until it has data of its own."""
+        if self.spec.method == "least_squares":
+            solver = self._own.least_squares
+            self.memory[agents, solver.target] = self.memory[agents, solver.anchor] = gains
 
-    def _prepare_paper(self, row: int, paper: Paper) -> None:
-        spec, model, at = self.spec, self.models[row], self.layout.model.at
-        (A,), (B,) = self.model_matrices(np.array([row]))
-        paper = with_certificate(paper, A, B, spec.K)
-        assert paper.kappa is not None and paper.gamma is not None
-        tail = np.linalg.matrix_power(A - B @ spec.K, spec.H + 1)
-        model[at.tail], model[at.tail_B_tiled] = tail.T.ravel(), (tail @ B).repeat(spec.n)
-        model[at.radius] = 2 * min(paper.kappa, 1e50) ** 3 * (1 - paper.gamma) ** np.arange(spec.H)
+    def reset(self, agents: Ints) -> None:
+        signals = self._own.signals
+        # What the trims so far still do to the plant is no less true for being forgotten.
+        ringing = self.memory[agents, signals.effect] + self.memory[agents, signals.foreign]
+        self.memory[agents, self._own.probing.fit.start :] = self.messages[agents] = 0
+        self.status[agents, column.AGE] = self.status[agents, column.REASON] = 0
+        self.status[agents, column.ATTEMPTS] = self.status[agents, column.SHORTCOMING] = 0
+        if self.unknown:
+            self.models.clear(agents)
+            self.status[agents, MODE] = Phase.PROBING
+        else:
+            self.messages[agents, :, self._said.kind] = column.POLICY
+            self.memory[agents, self._own.trust.share] = isinstance(self.spec.learner, Paper)
+            self.memory[agents, signals.foreign] = ringing
+            self.memory[agents, self._own.guard.overruled] = 1
+        self.status[agents, column.PHASE] = self.status[agents, MODE]
 
-    def _common_model(self) -> Floats:
-        spec, model, at = self.spec, np.zeros(self.layout.model.width), self.layout.model.at
-        model[at.K], model[at.K_transposed] = spec.K.ravel(), spec.K.T.ravel()
-        model[at.origin], (model[at.lower], model[at.upper]) = np.r_[spec.x0, spec.u0], spec.bounds
-        model[at.prior_curvature] = spec.mean_weights().diagonal()
-        model[at.amplitude] = self.unknown.amplitude if self.unknown else 0
-        return model
+    def played_policy(self) -> tuple[Floats, Floats]:
+        """Each agent's M and offset, times the share that it trusts."""
+        spec = self.spec
+        gains = self._learned(self._said.M) * self.memory[:, self._own.trust.share]
+        return gains[:, : -spec.p].reshape(spec.m, spec.H, spec.p, spec.n), gains[:, -spec.p :]
 
-    def _plan(self) -> np.ndarray:
-        spec, rows, unknown = self.spec, self.layout, self.unknown
-        settings = {
-            "n": spec.n,
-            "p": spec.p,
-            "H": spec.H,
-            "message_width": rows.message.width,
-            "sums_width": rows.sums.width,
-            "replays": rows.replays,
-            "slots": (2 * spec.H if rows.replays and isinstance(spec.learner, Paper) else spec.H) + 2,
-            "slot_size": rows.slot_size,
-            "history_size": rows.history_size,
-            "adaptive": isinstance(spec.learner, Adaptive),
-            "guard": spec.guard,
-            "grace": _GRACE_ROUNDS if self._first_policy.scale is None else 0,
-            "eta": getattr(spec.learner, "eta", 0.0),
-            "largest_state": spec.largest_state,
-        }
-        for name in ("memory", "message", "sums", "model", "scratch"):
-            settings[f"{name}_starts"] = getattr(rows, name).starts
-        if unknown:
-            settings["lags"], settings["moments"] = (
-                probe_lags(unknown, spec.n),
-                unknown.estimator == "moments",
-            )
-            settings |= {"collect": unknown.collect, "exchange": unknown.exchange, "seed": unknown.seed}
-        plan = np.zeros(1, PLAN)
-        for name, value in settings.items():
-            plan[name] = value
-        return plan
+    def export_policy(self) -> Policy:
+        spec, everyone, (M, offset) = self.spec, np.arange(self.spec.m), self.played_policy()
+        if isinstance(spec.learner, Paper):
+            return Policy(M, offset)
+        poles = self.models.rows[everyone % len(self.models.rows), self.layout.model.at.poles]
+        offset = offset + self._first_feedforward(everyone)
+        return Policy(M, offset, self._learned(self._said.scale), poles if spec.outputs_only else None)
+
+    def _first_feedforward(self, agents: Ints) -> Floats:
+        """A Policy's offset includes it. Where the agents' references differ, they agree on the mean."""
+        if self.unknown:
+            return self.feedforward(self.held_at(agents, self._first_cost))
+        return self.feedforward(self.held_at(np.arange(self.spec.m), self._first_cost).mean(axis=0))
+
+    # Accounts
+
+    def saving(self) -> Floats:
+        own, pooled = self._own.trust.accounts, self._said.accounts
+        level, benefit, effort = np.where(
+            self._learned(self._said.dissent) < 0.5,
+            self.memory[:, own.level.start : own.effort.stop],
+            self._learned(slice(pooled.level.start, pooled.effort.stop)),
+        ).T
+        share = self.memory[:, self._own.trust.share.start]
+        return self._per(share * (2 * benefit - share * effort), level)
+
+    def recent_cost(self) -> Floats:
+        trust = self._own.trust
+        return self._per(self.memory[:, trust.cost.start], self.memory[:, trust.mass.start])
+
+    def _per(self, sums: Floats, mass: Floats) -> Floats:
+        if isinstance(self.spec.learner, Paper) and not self.spec.guard:
+            return np.full(len(sums), np.nan)
+        return np.divide(sums, mass, out=np.zeros(len(sums)), where=mass > 0)
+
+    def _learned(self, field: slice) -> Floats:
+        learning = self.status[:, MODE, None] == Phase.LEARNING
+        return np.where(learning, self.said(np.arange(self.spec.m), field), 0.0)

@@ -8,7 +8,8 @@ import numpy as np
 from ddfc_engine import helpers
 from ddfc_engine.arrays import Floats, Ints
 from ddfc_engine.kernel.batch import BAD_STATE, BEGIN, FINISH, PLAY, UNFINISHED, entry_point
-from ddfc_engine.state import State, aligned_zeros
+from ddfc_engine.layout.rows import aligned_zeros
+from ddfc_engine.state import State
 
 # With fewer floats of state than this to go through, waking a thread costs more than it saves.
 _FLOATS_PER_THREAD = 100_000
@@ -34,19 +35,17 @@ class Stepper:
     def rebind(self) -> None:
         """Call after one of the state's arrays has been replaced."""
         s = self._state
-        arrays = (s.plan, s.memory, s.status, s.messages, s.clocks, s.models, s.penalties, *self._graph)
+        arrays = (s.plan, s.memory, s.status, s.messages, s.clocks, s.models.rows, s.penalties, *self._graph)
         self._run = functools.partial(self._kernel, *arrays)
 
-    def step(
-        self, agents: Ints, x: Floats, applied: Floats, u: Floats, surrogates: Floats, dropped: bool
-    ) -> int:
+    def step(self, agents: Ints, x: Floats, applied: Floats, u: Floats, extras: Floats, dropped: bool) -> int:
         """Returns what the kernel does. The arrays must be C-contiguous: nothing checks them again."""
         run, scratch = self._run, self._scratch
         if len(scratch) == 1 or (threads := len(agents) // self._agents_per_thread) < 2:
             stages = BEGIN | PLAY | FINISH
-            return run(agents, x, applied, u, surrogates, dropped, self._progress, scratch[0], stages)
+            return run(agents, x, applied, u, extras, dropped, self._progress, scratch[0], stages)
         # The round has its own progress, so a helper that comes too late finds nothing to take.
-        run = functools.partial(run, agents, x, applied, u, surrogates, dropped, np.empty(2, np.int64))
+        run = functools.partial(run, agents, x, applied, u, extras, dropped, np.empty(2, np.int64))
         if run(scratch[0], BEGIN) == BAD_STATE:
             return BAD_STATE
         helpers.offer([functools.partial(run, space, PLAY) for space in scratch[1:threads]])

@@ -14,7 +14,8 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from ddfc_engine.arrays import Floats
 from ddfc_engine.identification.responses import Estimate, Responses
-from ddfc_engine.layout import LEAD, SLOW_LAGS, SLOW_POLES
+from ddfc_engine.layout.messages import LEAD, SLOW_LAGS, SLOW_POLES
+from ddfc_engine.response.linear import Complexes
 from ddfc_engine.stability import spectral_radius
 
 _NOISE_ORDER = LEAD
@@ -43,6 +44,26 @@ def solve(responses: Responses) -> Estimate:
         if misfit(stable).sum() <= _TOLERATED_MISFIT * misfit(model).sum():
             model = stable
     return size[:, None] * model[:, :n] / size, size[:, None] * model[:, n:] / responses.amplitude
+
+
+def variance(responses: Responses, F: Floats, B: Floats, gains: Complexes) -> Floats:
+    """The expected square of the false w that the error in [F B] makes of a unit trim, (frequencies, n, p).
+
+    `gains` is the state's response to the trim. The regression's covariance gives that error.
+    """
+    size, p = responses.size, B.shape[1]
+    residual = responses.residual(F, B)
+    regressors = np.concatenate([responses.before / size, responses.push / responses.amplitude], axis=2)
+    if responses.now:
+        taps = _whitening_taps(residual[:-_SLOW_ROWS])
+        residual, regressors = _filtered(residual, taps), _filtered(regressors, taps)
+    residual, regressors = (part.reshape(-1, part.shape[-1]) for part in (residual, regressors))
+    noise = (residual**2).sum(axis=0) / max(len(regressors) - regressors.shape[1], 1)
+    trims = np.broadcast_to(np.eye(p) / responses.amplitude, (len(gains), p, p))
+    _, spread, directions = np.linalg.svd(regressors, full_matrices=False)
+    caused = directions @ np.concatenate([gains / size[:, None], trims], axis=1)
+    leverage = (abs(caused / np.maximum(spread, 1e-10 * spread[0])[:, None]) ** 2).sum(axis=1)
+    return noise[:, None] * leverage[:, None, :]
 
 
 def _filtered(signal: Floats, taps: Floats) -> Floats:

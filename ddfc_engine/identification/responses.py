@@ -8,7 +8,8 @@ import numpy as np
 
 from ddfc_engine.arrays import Floats
 from ddfc_engine.dynamics import UnknownDynamics
-from ddfc_engine.layout import LEAD, Layout
+from ddfc_engine.layout import Layout
+from ddfc_engine.layout.messages import LEAD
 
 Estimate = tuple[Floats, Floats]  # the closed loop F = A - B K, and B
 

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from ddfc_engine.arrays import Floats, whole_number
 from ddfc_engine.dynamics import Dynamics
 from ddfc_engine.errors import InputError
+from ddfc_engine.response import Response
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,6 +20,8 @@ class Identification:
         usable: Whether each passed the checks, (m,).
         fit: The share of the measured response to the probes that each explains, up to 1, (m,).
         disagreement: The largest distance of an estimate [A B] from the agents' mean, relative to it.
+        responses: For an `UnknownResponse`, each agent's `Response`, or None if it has none. A and B are
+            then that response's, padded with zeros, and `fit` is that of its worst measurement.
     """
 
     A: Floats
@@ -26,8 +29,9 @@ class Identification:
     usable: NDArray[np.bool_]
     fit: Floats
     disagreement: float
+    responses: tuple[Response | None, ...] = ()
 
-    def dynamics(self, agent: int | None = None) -> Dynamics:
+    def dynamics(self, agent: int | None = None) -> Dynamics | Response:
         """An agent's estimate, by default the best fitting usable one, as the model of a new Spec."""
         if agent is None:
             agent = int(np.argmax(np.where(self.usable, self.fit, -np.inf)))
@@ -35,4 +39,4 @@ class Identification:
             raise InputError(
                 "agent", f"agent {agent} has no usable estimate; its phase and reason tell why not"
             )
-        return Dynamics(self.A[agent], self.B[agent])
+        return (self.responses and self.responses[agent]) or Dynamics(self.A[agent], self.B[agent])

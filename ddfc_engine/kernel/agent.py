@@ -4,33 +4,40 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ddfc_engine.layout import Memory, Message, Model, Scratch, Sums
+from ddfc_engine.layout.messages import Message, Sums
+from ddfc_engine.layout.private import Private
+from ddfc_engine.layout.rows import leaves
+from ddfc_engine.layout.shared import Model, Scratch
 
 # A network's settings. The last five hold where each field of that kind of row starts.
 PLAN = np.dtype(
     [
-        *((name, np.int64) for name in ("n", "p", "H", "message_width", "sums_width")),
-        *((name, np.int64) for name in ("replays", "slots", "slot_size", "history_size")),
-        *((name, np.int64) for name in ("adaptive", "guard", "grace")),
-        *((name, np.int64) for name in ("lags", "moments", "collect", "exchange")),
+        *((name, np.int64) for name in ("n", "p", "H", "order", "outputs_only", "gains", "stride")),
+        *((name, np.int64) for name in ("method", "adaptive", "guard", "grace", "enveloped")),
+        *((name, np.int64) for name in ("replays", "slots", "slot_size")),
+        # Of a private row: where a fresh start begins, where the bulk begins, and the end.
+        *((name, np.int64) for name in ("learned_start", "bulk_start", "private_width")),
+        # Of a message: where M, the running sums and the network's cost begin, and the end.
+        *((name, np.int64) for name in ("gains_start", "sums_start", "agreed_width", "message_width")),
+        *((name, np.int64) for name in ("sums_width", "lags", "moments", "collect", "exchange")),
         ("seed", np.uint64),
         ("eta", np.float64),
         ("largest_state", np.float64),
         *(
-            (f"{row.__name__.lower()}_starts", np.int64, (len(row._fields),))
-            for row in (Memory, Message, Sums, Model, Scratch)
+            (f"{row.__name__.lower()}_starts", np.int64, (len(list(leaves(row))),))
+            for row in (Private, Message, Sums, Model, Scratch)
         ),
     ]
 )
 
 
 class Agent(NamedTuple):
-    """One agent's rows, as pointers."""
+    """One agent's rows."""
 
     plan: Any
     status: Any
     penalties: Any
-    memory: Memory
+    own: Private
     model: Model
     scratch: Scratch
 

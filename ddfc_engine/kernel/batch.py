@@ -13,14 +13,16 @@ from typing import Any
 
 from numba import from_dtype, njit, types
 
-from ddfc_engine import cost_table, layout, phase
+from ddfc_engine import cost_table, echo, phase, time_scale
 from ddfc_engine.kernel.agent import PLAN, Agent, Inbox
-from ddfc_engine.kernel.lanes import WIDTH, inlined, pointer, touch
-from ddfc_engine.kernel.linalg import add
+from ddfc_engine.kernel.lanes import WIDTH, Pointer, inlined, pointer, touch
+from ddfc_engine.kernel.linalg import add, scale
 from ddfc_engine.kernel.round import play
 from ddfc_engine.kernel.rows import carver
 from ddfc_engine.kernel.threads import fetch_and_add, peek, release_gil, take_gil
-from ddfc_engine.layout import DUE, MODE, Memory, Model, Scratch
+from ddfc_engine.layout.private import Private
+from ddfc_engine.layout.shared import Model, Scratch
+from ddfc_engine.layout.status import DUE, MODE
 
 # Stages of a call. Threads share the middle one; a small group takes all three at once.
 BEGIN, PLAY, FINISH = 1, 2, 4
@@ -36,7 +38,7 @@ _FLOATS_IN_A_PIECE = 10_000
 _MOST_PEEKS = 100_000
 _MOST_FETCHED_FLOATS = 32_000
 
-_carve_memory, _carve_model, _carve_scratch = carver(Memory), carver(Model), carver(Scratch)
+_carve_private, _carve_model, _carve_scratch = carver(Private), carver(Model), carver(Scratch)
 
 
 @inlined
@@ -45,11 +47,10 @@ def _newest(clocks: Any, index: int) -> int:
 
 
 @inlined
-def _fetch(rows: Any, index: int) -> None:
+def _fetch(rows: Pointer, width: int) -> None:
     """A large network waits on memory, and the round's masked reads hide from the processor's prefetcher."""
-    width = rows.size // len(rows)
     for offset in range(0, min(width, _MOST_FETCHED_FLOATS), WIDTH):
-        touch(pointer(rows) + (index * width + offset))
+        touch(rows + offset)
 
 
 @inlined
@@ -75,17 +76,29 @@ def _slot_to_read(clocks: Any, neighbour: int, wanted: int) -> int:
     return newest if clocks[neighbour, newest] >= wanted else -1
 
 
+@inlined
+def _report(agent: Agent, extras: Pointer, row: int, rows: int) -> None:
+    """The agent's row of each of four raw arrays: y, v, the feedforward and the slow trim."""
+    n, p, own, origin = agent.plan.n, agent.plan.p, agent.own, agent.model.origin
+    add(extras + row * n, own.signals.surrogate, 1.0, origin, n)
+    inputs = extras + (rows * n + row * p)
+    add(inputs, own.signals.surrogate + n, 1.0, origin + n, p)
+    add(inputs + rows * p, own.reference.feedforward, 1.0, origin + n, p)
+    scale(inputs + 2 * rows * p, 1.0, own.control.slow, p)
+
+
 @functools.cache
 def entry_point() -> Callable[..., int]:
     """Compile the kernel, or load it from Numba's cache."""
     # Numba's cache watches this file alone, but its key also holds what the function closes over.
-    kernel_modules = [sys.modules[name] for name in sorted(sys.modules) if name.startswith(f"{__package__}.")]
-    sources = "".join(map(inspect.getsource, (*kernel_modules, cost_table, layout, phase)))
+    packages = (f"{__package__}.", "ddfc_engine.layout.")
+    modules = [sys.modules[name] for name in sorted(sys.modules) if name.startswith(packages)]
+    sources = "".join(map(inspect.getsource, (*modules, cost_table, echo, phase, time_scale)))
     fingerprint = int(hashlib.sha256(sources.encode()).hexdigest()[:15], 16)
 
     def step(  # type: ignore[no-untyped-def]
         plans, memory, status, messages, clocks, models, penalties, starts, neighbours, weights, sources,
-        agents, x, applied, u, surrogates, dropped, progress, scratch, stages,
+        agents, x, applied, u, extras, dropped, progress, scratch, stages,
     ):  # fmt: skip
         """Returns how many agents have an estimate to solve for.
 
@@ -110,13 +123,14 @@ def entry_point() -> Callable[..., int]:
                     break
                 for k in range(first, min(first + piece, count)):
                     i = agents[k]
-                    _fetch(memory, i)
-                    _fetch(messages, min(i + 1, len(messages) - 1))
+                    _fetch(pointer(memory) + i * memory.shape[1], memory.shape[1])
+                    for slot in range(2 * i + 2, min(2 * i + 4, 2 * len(messages))):
+                        _fetch(pointer(messages) + slot * width, plan.agreed_width)
                     me = Agent(
                         plan,
                         pointer(status) + i * status.shape[1],
                         pointer(penalties) + i * penalties.shape[1] * penalties.shape[2],
-                        _carve_memory(pointer(memory) + i * memory.shape[1], plan.memory_starts),
+                        _carve_private(pointer(memory) + i * memory.shape[1], plan.private_starts),
                         _carve_model(
                             pointer(models) + (len(models) > 1) * i * models.shape[1], plan.model_starts
                         ),
@@ -136,14 +150,12 @@ def entry_point() -> Callable[..., int]:
                     )
                     if len(applied):
                         for a in range(p):
-                            me.memory.played[n + a] = applied[k, a] - me.model.origin[n + a]
+                            me.own.control.played[n + a] = applied[k, a] - me.model.origin[n + a]
                     out = pointer(messages) + (2 * i + 1 - newest) * width
                     late = clocks[i, NEXT_STAMP] > clocks[i, newest] + 1
                     play(me, i, inbox, out, pointer(x) + k * n, pointer(u) + k * p, dropped, late)
-                    if len(surrogates):
-                        y, v = pointer(surrogates) + k * n, pointer(surrogates) + (count * n + k * p)
-                        add(y, me.memory.surrogate, 1.0, me.model.origin, n)
-                        add(v, me.memory.surrogate + n, 1.0, me.model.origin + n, p)
+                    if len(extras):
+                        _report(me, pointer(extras), k, count)
                 fetch_and_add(pointer(progress) + PLAYED, min(piece, count - first))
             for _ in range(_MOST_PEEKS if stages & FINISH else 0):
                 if peek(pointer(progress) + PLAYED) == count:

@@ -5,16 +5,19 @@ import math
 from ddfc_engine.cost_table import ROW_PARAMETERS
 from ddfc_engine.kernel.agent import Agent
 from ddfc_engine.kernel.lanes import Pointer, compiled, inlined
-from ddfc_engine.kernel.linalg import add, dot, scale, times
-from ddfc_engine.layout import HAS_GIVEN, PENALTY_ROWS
-
-# Running statistics forget at this rate.
-FORGETTING = 1 / 500
+from ddfc_engine.kernel.linalg import add, blend, clear, dot, scale, times
+from ddfc_engine.kernel.loop import recent_rate
+from ddfc_engine.layout.messages import Message
+from ddfc_engine.layout.status import EXPLICIT, HAS_GIVEN, PENALTY_ROWS, REFERENCE, WITH_INPUT
 
 
 @inlined
-def _excess(row: Pointer, z: Pointer, d: int) -> float:
+def _excess(agent: Agent, row: Pointer, z: Pointer) -> float:
+    d = agent.plan.n + agent.plan.p
     output = dot(row, z, d)
+    # A row that aims at the operating point follows a reference that came with a step.
+    if row[d] == row[d + 1] == 0 and agent.status[REFERENCE] & EXPLICIT:
+        output -= dot(row, agent.own.cost.ref, d)
     return output - min(max(output, row[d]), row[d + 1])
 
 
@@ -24,21 +27,21 @@ def evaluate(agent: Agent, z: Pointer, slope: Pointer) -> float:
 
     Of a given gradient only the one at the surrogate is known, so elsewhere it is extrapolated.
     """
-    d, memory, error = agent.plan.n + agent.plan.p, agent.memory, agent.scratch.inner
-    add(error, z, -1.0, memory.ref, d)
-    times(slope, error, memory.W, d, d)
-    value = dot(slope, error, d) + memory.constant[0]
+    d, cost, error = agent.plan.n + agent.plan.p, agent.own.cost, agent.scratch.error
+    add(error, z, -1.0, cost.ref, d)
+    times(slope, error, cost.W, d, d)
+    value = dot(slope, error, d) + cost.constant
     scale(slope, 2.0, slope, d)
     for r in range(agent.status[PENALTY_ROWS]):
         row = agent.penalties + r * (d + ROW_PARAMETERS)
-        excess, steepness, cap, knee = _excess(row, z, d), row[d + 2], row[d + 3], row[d + 4]
+        excess, steepness, cap, knee = _excess(agent, row, z), row[d + 2], row[d + 3], row[d + 4]
         inside = min(abs(excess), knee)
         value += steepness * inside * inside / 2 + cap * (abs(excess) - inside)
         add(slope, slope, steepness * excess if abs(excess) <= knee else math.copysign(cap, excess), row, d)
     if agent.status[HAS_GIVEN]:
         for i in range(d):
             bend = agent.scratch.given_curvature[i]
-            given = memory.given[i] + bend * (z[i] - memory.surrogate[i])
+            given = cost.given[i] + bend * (z[i] - agent.own.signals.surrogate[i])
             slope[i] += given
             if bend > 0:
                 value += given * given / (2 * bend)
@@ -48,15 +51,13 @@ def evaluate(agent: Agent, z: Pointer, slope: Pointer) -> float:
 @compiled
 def estimate_given_curvature(agent: Agent) -> None:
     """A diagonal Hessian for a cost known only by gradients: how far they move for how far z moves."""
-    d, memory = agent.plan.n + agent.plan.p, agent.memory
-    memory.secant[0] += FORGETTING * (1 - memory.secant[0])
-    rate = FORGETTING / memory.secant[0]
+    d, state = agent.plan.n + agent.plan.p, agent.own.curvature
+    state.secant_mass += recent_rate(agent) * (1 - state.secant_mass)
+    rate = recent_rate(agent) / state.secant_mass
     for i in range(d):
-        of_given, of_z = memory.secant + (1 + 4 * i), memory.secant + (3 + 4 * i)
-        given_square, z_square = (
-            _track(of_given, memory.given[i], rate),
-            _track(of_z, memory.surrogate[i], rate),
-        )
+        of_given, of_z = state.secant + 4 * i, state.secant + (4 * i + 2)
+        given_square = _track(of_given, agent.own.cost.given[i], rate)
+        z_square = _track(of_z, agent.own.signals.surrogate[i], rate)
         # Where the gradient hardly moves, the sizes or else the Spec's cost keep the step finite.
         bend = 2 * agent.model.prior_curvature[i] if given_square > 0 else 0.0
         if z_square > 0:
@@ -78,24 +79,25 @@ def _track(moments: Pointer, sample: float, rate: float) -> float:
 @compiled
 def half_hessian(agent: Agent) -> Pointer:
     """Half the curvature at the surrogate. A kink counts as the parabola through a typical residual."""
-    d, memory, out = agent.plan.n + agent.plan.p, agent.memory, agent.scratch.curvature
-    rows = agent.status[PENALTY_ROWS]
+    d, state, out = agent.plan.n + agent.plan.p, agent.own.curvature, agent.scratch.curvature
+    rows, surrogate = agent.status[PENALTY_ROWS], agent.own.signals.surrogate
     if not rows and not agent.status[HAS_GIVEN]:
-        return memory.W
-    scale(out, 1.0, memory.W, d * d)
-    scale(memory.residual, 1 - FORGETTING, memory.residual, 2)
+        return agent.own.cost.W
+    scale(out, 1.0, agent.own.cost.W, d * d)
+    state.residual *= 1 - recent_rate(agent)
+    state.residual_mass *= 1 - recent_rate(agent)
     for r in range(rows):
         row = agent.penalties + r * (d + ROW_PARAMETERS)
         if row[d + 3] > 0:
-            memory.residual[0] += row[d + 3] * abs(_excess(row, memory.surrogate, d))
-            memory.residual[1] += 1
+            state.residual += row[d + 3] * abs(_excess(agent, row, surrogate))
+            state.residual_mass += 1
     for r in range(rows):
         row = agent.penalties + r * (d + ROW_PARAMETERS)
         bend, cap, knee = row[d + 2], row[d + 3], row[d + 4]
-        if cap > 0 and memory.residual[0] > 0:
-            through_residual = cap * cap * memory.residual[1] / memory.residual[0]
+        if cap > 0 and state.residual > 0:
+            through_residual = cap * cap * state.residual_mass / state.residual
             bend = min(bend, through_residual) if knee > 0 else through_residual
-        elif row[d] < row[d + 1] and _excess(row, memory.surrogate, d) == 0:
+        elif row[d] < row[d + 1] and _excess(agent, row, surrogate) == 0:
             continue
         for i in range(d):
             add(out + i * d, out + i * d, bend / 2 * row[i], row, d)
@@ -106,21 +108,47 @@ def half_hessian(agent: Agent) -> Pointer:
 
 
 @compiled
-def advance_cost_to_go(agent: Agent, W: Pointer) -> None:
-    """One step of S = [I; -K]' W [I; -K] + F'SF, and then R + B'SB. S follows a changing cost this way."""
-    n, p, model, memory = agent.plan.n, agent.plan.p, agent.model, agent.memory
-    d, S = n + p, memory.to_go
-    # First T = W + [A B]' S [A B], then S = [I; -K]' T [I; -K].
-    half, T, column = agent.scratch.square, agent.scratch.other_square, agent.scratch.a
+def share_with_network(agent: Agent, message: Message, W: Pointer) -> None:
+    """Add this round's cost at the frame to the message, and its quadratic model there if costs differ."""
+    d, slope, rate = agent.plan.n + agent.plan.p, agent.scratch.slope, recent_rate(agent)
+    curved, referred = agent.status[PENALTY_ROWS] > 0 or agent.status[HAS_GIVEN] > 0, False
     for i in range(d):
-        times(half + i * n, model.step + i * n, S, n, n)
-    for i in range(d):
-        for j in range(i + 1):
-            T[i * d + j] = T[j * d + i] = W[i * d + j] + dot(half + i * n, model.step + j * n, n)
-    for a in range(p):
-        scale(memory.input_curvature + a * p, 1.0, T + ((n + a) * d + n), p)
-    for j in range(n):
-        times(column, model.K_transposed + j * p, T + n * d, p, d)
-        add(column, T + j * d, -1.0, column, d)
-        times(S + j * n, column + n, model.K, p, n)
-        add(S + j * n, column, -1.0, S + j * n, n)
+        referred |= agent.own.cost.ref[i] != 0
+    value = (
+        evaluate(agent, agent.own.reference.frame, slope) if curved or referred or message.dissent else 0.0
+    )
+    targeted = curved or (referred and (message.dissent > 0 or agent.status[REFERENCE] & WITH_INPUT > 0))
+    message.pull += rate * (value - message.pull)
+    message.targeted += rate * (targeted - message.targeted)
+    message.curved += rate * (curved - message.curved)
+    if message.dissent:
+        mean = message.network_cost
+        if not mean.mass:
+            mean.value = 0.0
+            clear(mean.slope, d)
+            clear(mean.W, d * d)
+        mean.mass += rate * (1 - mean.mass)
+        mean.value += rate * (value - mean.value)
+        blend(mean.slope, rate, slope, d)
+        blend(mean.W, rate, W, d * d)
+
+
+@inlined
+def network_curvature(agent: Agent, message: Message) -> tuple[Pointer, float]:
+    """Half the Hessian of the agents' mean cost, as a matrix and a factor."""
+    if message.dissent >= 0.5:
+        return message.network_cost.W, 1 / message.network_cost.mass
+    is_quadratic = not agent.status[PENALTY_ROWS] and not agent.status[HAS_GIVEN]
+    return agent.own.cost.W if is_quadratic else agent.scratch.curvature, 1.0
+
+
+@compiled
+def evaluate_network(agent: Agent, message: Message, z: Pointer, slope: Pointer) -> float:
+    """As `evaluate`, for the model of the agents' mean cost."""
+    d, mean, error = agent.plan.n + agent.plan.p, message.network_cost, agent.scratch.error
+    add(error, z, -1.0, agent.own.reference.frame, d)
+    times(slope, error, mean.W, d, d)
+    value = mean.value + dot(mean.slope, error, d) + dot(slope, error, d)
+    add(slope, mean.slope, 2.0, slope, d)
+    scale(slope, 1 / mean.mass, slope, d)
+    return max(value, 0.0) / mean.mass

@@ -3,21 +3,28 @@
 from ddfc_engine.kernel.agent import Agent, Inbox
 from ddfc_engine.kernel.lanes import Pointer, compiled, inlined
 from ddfc_engine.kernel.linalg import add, clear, scale
-from ddfc_engine.layout import FROZEN_POLICY, HAS_GIVEN, POLICY, Message
+from ddfc_engine.kernel.rows import carver
+from ddfc_engine.kernel.signals import HEADROOM
+from ddfc_engine.layout.messages import Message
+from ddfc_engine.layout.status import AGE, FROZEN_POLICY, GRADIENT, HAS_GIVEN, LEAST_SQUARES, POLICY
 
-# Gains are fit for disturbances up to this many times the peak that they were learned on.
-HEADROOM = 2.0
+# Dissent fades by this much a round, which lets it travel five hundred edges.
+_DISSENT_FADING = 1e-3
 
-# Dissent fades at this rate, which lets it travel some seven hundred edges.
-_DISSENT_FORGETTING = 1e-3
-
-_M, _OFFSET, _SCALE, _DIGEST, _AGE = map(Message._fields.index, ("M", "offset", "scale", "digest", "age"))
+_carve_message = carver(Message)
 
 
 @inlined
 def _carries(inbox: Inbox, edge: int, kind: int, other_kind: int) -> bool:
     source = inbox.sources[edge]
     return source >= 0 and (inbox.messages[source] == kind or inbox.messages[source] == other_kind)
+
+
+@inlined
+def _heard(agent: Agent, inbox: Inbox, edge: int, also: int) -> Message:
+    """The neighbour's message if it is a POLICY or `also`; otherwise the agent's own."""
+    row = inbox.messages + inbox.sources[edge] if _carries(inbox, edge, POLICY, also) else inbox.own
+    return _carve_message(row, agent.plan.message_starts)
 
 
 @compiled
@@ -34,53 +41,63 @@ def average(inbox: Inbox, out: Pointer, start: int, stop: int, kind: int, other_
             add(out + start, out + start, inbox.weights[edge], theirs, stop - start)
 
 
+@compiled
+def average_policies(agent: Agent, inbox: Inbox, out: Pointer, frozen: bool) -> None:
+    """Average the running sums, and the policy of a method that follows a gradient."""
+    plan = agent.plan
+    message, last = _carve_message(out, plan.message_starts), _carve_message(inbox.own, plan.message_starts)
+    if plan.adaptive or plan.guard:
+        _compare_costs(agent, inbox, message, last)
+        stop = plan.message_width if message.dissent else plan.agreed_width
+        average(inbox, out, plan.sums_start, stop, POLICY, FROZEN_POLICY)
+        if not message.dissent:
+            message.network_cost.mass = 0.0
+    if frozen or plan.method == LEAST_SQUARES:
+        scale(message.M, 1.0, last.M, plan.gains)
+    else:
+        average(inbox, out, plan.gains_start, plan.gains_start + plan.gains, POLICY, POLICY)
+    if frozen:
+        scale(message.scale, 1.0, last.scale, plan.n)
+    elif plan.adaptive:
+        _share_peaks(agent, inbox, message, last)
+
+
 @inlined
-def _compare_costs(agent: Agent, inbox: Inbox, out: Pointer, digest: int) -> None:
-    dissent = inbox.own[digest + 1]
+def _compare_costs(agent: Agent, inbox: Inbox, message: Message, last: Message) -> None:
+    dissent = last.dissent
     for edge in range(inbox.edges):
         if _carries(inbox, edge, POLICY, FROZEN_POLICY):
-            theirs = inbox.messages + (inbox.sources[edge] + digest)
-            differ = theirs[0] != inbox.own[digest] or agent.status[HAS_GIVEN] != 0
-            dissent = max(dissent, theirs[1], 1.0 * differ)
-    out[digest], out[digest + 1] = agent.memory.digest[0], dissent * (1 - _DISSENT_FORGETTING)
+            theirs = _heard(agent, inbox, edge, FROZEN_POLICY)
+            differ = theirs.digest != last.digest or agent.status[HAS_GIVEN] != 0
+            dissent = max(dissent, theirs.dissent, 1.0 * differ)
+    message.digest, message.dissent = agent.own.cost.digest, max(dissent - _DISSENT_FADING, 0.0)
 
 
-@compiled
-def average_policies(agent: Agent, inbox: Inbox, out: Pointer, frozen: bool, rescale: bool) -> None:
-    """Average everything in a Message. With `rescale`, gains learned on far smaller disturbances shrink."""
-    n, starts, width = agent.plan.n, agent.plan.message_starts, agent.plan.message_width
-    gains, offset, peaks, sums = starts[_M], starts[_OFFSET], starts[_SCALE], starts[_AGE]
-    if agent.plan.adaptive or agent.plan.guard:
-        average(inbox, out, sums, width, POLICY, FROZEN_POLICY)
-        _compare_costs(agent, inbox, out, starts[_DIGEST])
-    if frozen:
-        scale(out, 1.0, inbox.own, starts[_DIGEST])
-        return
-    average(inbox, out, gains, peaks, POLICY, POLICY)
-    if not agent.plan.adaptive:
-        return
-    for j in range(n):
-        lowest = highest = inbox.own[peaks + j]
+@inlined
+def _share_peaks(agent: Agent, inbox: Inbox, message: Message, last: Message) -> None:
+    """All take the highest peak. Averaged gains that were learned on far smaller signals shrink."""
+    plan = agent.plan
+    rescale = plan.method == GRADIENT and agent.status[AGE] >= plan.grace
+    for j in range(plan.n):
+        lowest = highest = last.scale[j]
         for edge in range(inbox.edges):
-            if _carries(inbox, edge, POLICY, POLICY):
-                peak = inbox.messages[inbox.sources[edge] + peaks + j]
-                lowest, highest = min(lowest, peak), max(highest, peak)
-        out[peaks + j] = highest
+            peak = _heard(agent, inbox, edge, POLICY).scale[j]
+            lowest, highest = min(lowest, peak), max(highest, peak)
+        message.scale[j] = highest
         if rescale and highest > HEADROOM * lowest:
             # Summed afresh, since gains fit for round-off would swamp the rest in a correction.
-            for i in range(gains + j, offset, n):
-                out[i] = 0.0
+            for i in range(j, plan.gains - plan.p, plan.n):
+                message.M[i] = 0.0
             for edge in range(inbox.edges):
-                heard = _carries(inbox, edge, POLICY, POLICY)
-                theirs = inbox.messages + inbox.sources[edge] if heard else inbox.own
-                weight = inbox.weights[edge] * min(1.0, HEADROOM * theirs[peaks + j] / highest)
-                for i in range(gains + j, offset, n):
-                    out[i] += weight * theirs[i]
+                theirs = _heard(agent, inbox, edge, POLICY)
+                weight = inbox.weights[edge] * min(1.0, HEADROOM * theirs.scale[j] / highest)
+                for i in range(j, plan.gains - plan.p, plan.n):
+                    message.M[i] += weight * theirs.M[i]
 
 
 @compiled
-def adopt(inbox: Inbox, out: Pointer, width: int) -> None:
-    """Start from the mean of the neighbours' policies, if any has one."""
+def adopt(inbox: Inbox, out: Pointer, width: int) -> bool:
+    """Start from the mean of the neighbours' messages, if any has a policy."""
     heard = 0
     for edge in range(inbox.edges):
         heard += _carries(inbox, edge, POLICY, POLICY)
@@ -89,3 +106,4 @@ def adopt(inbox: Inbox, out: Pointer, width: int) -> None:
         for edge in range(inbox.edges):
             if _carries(inbox, edge, POLICY, POLICY):
                 add(out, out, 1 / heard, inbox.messages + inbox.sources[edge], width)
+    return heard > 0

@@ -171,14 +171,3 @@ def pointer(_: Any, array: Any) -> Any:
         return context.make_array(array)(context, builder, arguments[0]).data
 
     return types.CPointer(array.dtype)(array), generate
-
-
-@intrinsic
-def distance(_: Any, first: Any, last: Any) -> Any:
-    """How many floats lie from one pointer up to another."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        start, end = (builder.ptrtoint(argument, ir.IntType(64)) for argument in arguments)
-        return builder.sdiv(builder.sub(end, start), start.type(8))
-
-    return types.int64(first, last), generate

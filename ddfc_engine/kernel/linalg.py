@@ -39,6 +39,19 @@ def add(out: Pointer, x: Pointer, factor: float, y: Pointer, size: int) -> None:
 
 
 @inlined
+def blend(out: Pointer, rate: float, x: Pointer, size: int) -> None:
+    """out += rate (x - out)"""
+    for i in range(0, size, WIDTH):
+        mean = load(out + i, size - i)
+        store(out + i, size - i, mean + rate * (load(x + i, size - i) - mean))
+
+
+@inlined
+def clip(value: float, lower: float, upper: float) -> float:
+    return min(max(value, lower), upper)
+
+
+@inlined
 def dot(x: Pointer, y: Pointer, size: int) -> float:
     lanes = zeros()
     for i in range(0, size, WIDTH):

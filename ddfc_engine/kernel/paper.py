@@ -3,7 +3,7 @@
 from ddfc_engine.kernel.agent import Agent
 from ddfc_engine.kernel.lanes import compiled
 from ddfc_engine.kernel.linalg import add, clip_singular_values, dot
-from ddfc_engine.layout import Message
+from ddfc_engine.layout.messages import Message
 
 
 @compiled
@@ -15,4 +15,4 @@ def descend(agent: Agent, message: Message) -> None:
         gain, radius = message.M + k * pn, agent.model.radius[k]
         # The Frobenius norm bounds the spectral norm, so the SVD is needed only beyond it.
         if dot(gain, gain, pn) >= radius * radius:
-            clip_singular_values(gain, p, n, radius, scratch.square, scratch.other_square)
+            clip_singular_values(gain, p, n, radius, scratch.half_product, scratch.whole_product)

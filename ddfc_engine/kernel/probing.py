@@ -1,4 +1,4 @@
-"""The rounds before learning, when the dynamics are unknown: probe, then average the sums."""
+"""The rounds before learning, with no model: probe, then average the sums."""
 
 import math
 
@@ -9,7 +9,8 @@ from ddfc_engine.kernel.gossip import average
 from ddfc_engine.kernel.lanes import Pointer, compiled, inlined
 from ddfc_engine.kernel.linalg import add, add_times, clear, scale
 from ddfc_engine.kernel.rows import carver
-from ddfc_engine.layout import AGE, DUE, LEAD, MODE, NOTHING, ROUND, SLOW_LAGS, SLOW_POLES, SUMS, Sums
+from ddfc_engine.layout.messages import LEAD, SLOW_LAGS, SLOW_POLES, Sums
+from ddfc_engine.layout.status import AGE, DUE, MODE, NOTHING, ROUND, SUMS
 from ddfc_engine.phase import Phase
 
 _carve_sums = carver(Sums)
@@ -38,7 +39,7 @@ def _sign(agent: Agent, index: int, ahead: int, channel: int) -> float:
 
 @inlined
 def _advance_instruments(agent: Agent, index: int) -> None:
-    plan, probes, p = agent.plan, agent.memory.probes, agent.plan.p
+    plan, probes, p = agent.plan, agent.own.probing.instruments, agent.plan.p
     for i in range(plan.lags * p - 1, p - 1, -1):
         probes[i] = probes[i - p]
     for a in range(p):
@@ -55,12 +56,44 @@ def _advance_instruments(agent: Agent, index: int) -> None:
 
 
 @compiled
-def probe(agent: Agent, index: int, inbox: Inbox, out: Pointer, follows: bool, control: Pointer) -> None:
-    """Add the last round to the sums, and put this round's probe in `control`."""
-    plan, status, probes, played = agent.plan, agent.status, agent.memory.probes, agent.memory.played
-    n, p, x, z = plan.n, plan.p, agent.scratch.x, agent.scratch.tile
-    sums, width = _carve_sums(out, plan.sums_starts), 2 * n + p
+def probe(agent: Agent, index: int, inbox: Inbox, out: Pointer, follows: bool) -> None:
+    """Add the last round to the sums, and make this round's probe the trim."""
+    plan, status, sums = agent.plan, agent.status, _carve_sums(out, agent.plan.sums_starts)
     scale(out, 1.0, inbox.own, plan.sums_width)
+    if plan.outputs_only:
+        _record(agent, index, sums)
+    else:
+        _correlate(agent, index, sums, follows)
+    sums.kind = NOTHING
+    if status[AGE] == plan.collect:
+        if not plan.outputs_only and not plan.moments:
+            _remove_means(agent, sums)
+        sums.kind, status[AGE] = SUMS, 0
+        status[MODE] = Phase.EXCHANGING.value if plan.exchange else DUE
+
+
+@inlined
+def _record(agent: Agent, index: int, sums: Sums) -> None:
+    """All agents play one table of probes, every other one negated, and record times that sign.
+
+    The loop is linear, so the mean of the records is a record too. In it the probes have their full size,
+    disturbances that are independent have shrunk, and one that all agents share has cancelled.
+    """
+    n, p, age, sign = agent.plan.n, agent.plan.p, agent.status[AGE], 1.0 - 2 * (index % 2)
+    row = sums.record + age * (n + p)
+    add(row, agent.scratch.x, -1.0, agent.own.reference.frame, n)
+    scale(row, sign, row, n)
+    if age:
+        scale(row + -p, sign, agent.own.control.played + n, p)
+    scale(agent.scratch.trim, sign, agent.model.probes + age * p, p)
+    scale(row + n, sign, agent.scratch.trim, p)
+    agent.status[AGE] += 1
+
+
+@inlined
+def _correlate(agent: Agent, index: int, sums: Sums, follows: bool) -> None:
+    plan, state, played = agent.plan, agent.own.probing, agent.own.control.played
+    n, p, x, z, width = plan.n, plan.p, agent.scratch.x, agent.scratch.sample, 2 * plan.n + plan.p
     if follows:
         for j in range(n):
             z[j], z[n + j] = x[j], played[j]
@@ -68,18 +101,32 @@ def probe(agent: Agent, index: int, inbox: Inbox, out: Pointer, follows: bool, c
             sums.squares[n + j] += (x[j] - played[j]) ** 2
         add_times(z + 2 * n, played + n, 1.0, played, agent.model.K_transposed, n, p)
         for i in range(plan.lags * p):
-            add(sums.products + i * width, sums.products + i * width, probes[i], z, width)
-        sums.count[0] += abs(probes[0]) if plan.moments else 1.0
+            add(sums.products + i * width, sums.products + i * width, state.instruments[i], z, width)
+        sums.count += abs(state.instruments[0]) if plan.moments else 1.0
+        state.samples += 1
+        add(state.instrument_totals, state.instrument_totals, 1.0, state.instruments, plan.lags * p)
+        add(state.signal_totals, state.signal_totals, 1.0, z, width)
     else:
-        clear(probes, plan.lags * p)
-    status[AGE] += 1
+        clear(state.instruments, plan.lags * p)
+    agent.status[AGE] += 1
     _advance_instruments(agent, index)
     for a in range(p):
-        control[a] = _sign(agent, index, 0, a) * agent.model.amplitude[a]
-    sums.kind[0] = NOTHING
-    if status[AGE] == plan.collect:
-        sums.kind[0], status[AGE] = SUMS, 0
-        status[MODE] = Phase.EXCHANGING.value if plan.exchange else DUE
+        agent.scratch.trim[a] = _sign(agent, index, 0, a) * agent.model.amplitude[a]
+
+
+@inlined
+def _remove_means(agent: Agent, sums: Sums) -> None:
+    """Make the sums covariances: a load, or a wrong operating point, is no response to the probes."""
+    n, instruments, state = agent.plan.n, agent.plan.lags * agent.plan.p, agent.own.probing
+    width, per_sample = 2 * n + agent.plan.p, 1 / max(state.samples, 1.0)
+    for i in range(instruments):
+        products = sums.products + i * width
+        add(products, products, -state.instrument_totals[i] * per_sample, state.signal_totals, width)
+    for j in range(n):
+        sums.squares[j] -= state.signal_totals[j] ** 2 * per_sample
+    state.samples = 0.0
+    clear(state.instrument_totals, instruments)
+    clear(state.signal_totals, width)
 
 
 @compiled

@@ -6,8 +6,8 @@ takes O(H^2), and serves only where H is at most 2n.
     y[t] - free[t] = sum over s of F^s (B added[s+1] + Z[t-H] . M[H-1-s])
     added[s] = sum over k of M[k] w[t-1-k-s]
 
-Adaptive keeps that one Z, after the ring, for all that is older than H rounds. Paper has none, and goes
-back 2H + 1 rounds instead.
+The gradient method keeps that one Z, after the ring, for all that is older than H rounds. Paper has none,
+and goes back 2H + 1 rounds instead.
 """
 
 from ddfc_engine.kernel.agent import Agent
@@ -18,7 +18,7 @@ from ddfc_engine.kernel.ring import older, ring, slot_at
 
 @inlined
 def oldest_sensitivity(agent: Agent) -> Pointer:
-    return agent.memory.history + ring(agent)[2]
+    return agent.own.history.ring + ring(agent)[2]
 
 
 @inlined
@@ -34,7 +34,7 @@ def _columns(agent: Agent) -> int:
 @compiled
 def _correlate(agent: Agent, out: Pointer, shifts: int, factors: Pointer, count: int) -> None:
     """out[s] += the sum of factors[k] w[t-1-k-s], entry by entry, four shifts at a time."""
-    pn, H, history = agent.plan.p * agent.plan.n, agent.plan.H, agent.memory.history
+    pn, H, history = agent.plan.p * agent.plan.n, agent.plan.H, agent.own.history.ring
     known = H if agent.plan.adaptive else 2 * H + 1
     _, size, end = ring(agent)
     for s in range(0, min(shifts, known), 4):

@@ -2,7 +2,7 @@
 
 from ddfc_engine.kernel.agent import Agent
 from ddfc_engine.kernel.lanes import Pointer, inlined
-from ddfc_engine.layout import HEAD
+from ddfc_engine.layout.status import HEAD
 
 
 @inlined
@@ -21,7 +21,7 @@ def older(slot: int, step: int, end: int) -> int:
 @inlined
 def slot_at(agent: Agent, lag: int) -> Pointer:
     head, size, end = ring(agent)
-    return agent.memory.history + older(head, lag * size, end)
+    return agent.own.history.ring + older(head, lag * size, end)
 
 
 @inlined

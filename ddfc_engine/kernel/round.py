@@ -1,18 +1,31 @@
 """One agent's round: learn from the round before, then choose a control."""
 
-import math
-
-from ddfc_engine.kernel import adaptive, cost, gossip, guard, history, paper, probing
+from ddfc_engine.kernel import (
+    cost,
+    gossip,
+    gradient,
+    guard,
+    history,
+    least_squares,
+    limits,
+    paper,
+    probing,
+    reference,
+    signals,
+    trust,
+)
 from ddfc_engine.kernel.agent import Agent, Inbox
-from ddfc_engine.kernel.lanes import Pointer, distance, spliced
-from ddfc_engine.kernel.linalg import add, all_finite, clear, scale, times
+from ddfc_engine.kernel.lanes import Pointer, spliced
+from ddfc_engine.kernel.linalg import add, all_finite, clear, scale
 from ddfc_engine.kernel.rows import carver
-from ddfc_engine.layout import (
+from ddfc_engine.layout.messages import Message
+from ddfc_engine.layout.status import (
     AGE,
     FROZEN_POLICY,
+    GRADIENT,
     HAS_GIVEN,
-    HOLD,
     IS_FROZEN,
+    LEAST_SQUARES,
     MODE,
     NOTHING,
     PHASE,
@@ -20,15 +33,10 @@ from ddfc_engine.layout import (
     REASON,
     ROUND,
     TRIPS,
-    Message,
 )
 from ddfc_engine.phase import Phase, Reason
 
 _carve_message = carver(Message)
-
-# The cost-to-go moves slowly once it has built up, so it is then advanced only now and again.
-_BUILD_UP_ROUNDS = 512
-_REFRESH_PERIOD = 7
 
 
 @spliced
@@ -36,97 +44,119 @@ def play(
     agent: Agent, index: int, inbox: Inbox, out: Pointer, x: Pointer, u: Pointer, dropped: bool, late: bool
 ) -> None:
     """From the raw state x, write the raw control to u and the agent's next message to `out`."""
-    n, p, status, model, scratch = agent.plan.n, agent.plan.p, agent.status, agent.model, agent.scratch
-    feedback, added = scratch.slope, scratch.e
-    add(scratch.x, x, -1.0, model.origin, n)
+    plan, status, scratch = agent.plan, agent.status, agent.scratch
+    message, share = _carve_message(out, plan.message_starts), 1.0
+    add(scratch.x, x, -1.0, agent.model.origin, plan.n)
     follows = status[AGE] > 0 and not dropped
     status[ROUND] += 1
     status[PHASE] = status[MODE]
-    learning = status[MODE] == Phase.LEARNING.value
-    share = 1.0
-    if learning:
-        _learn(agent, inbox, out, follows, late)
-        _propose(agent, out, added)
-        share = guard.authority(agent)
-    elif status[MODE] == Phase.PROBING.value:
-        probing.probe(agent, index, inbox, out, follows, added)
+    if status[MODE] == Phase.LEARNING.value:
+        _listen(agent, inbox, out, message, late)
+        if follows:
+            _learn(agent, message)
+        _sense(agent, message, follows)
+        status[AGE] += 1
+        _propose(agent, out, message)
+        share = agent.own.trust.share * guard.allowed(agent)
     else:
-        clear(added, p)
-        if status[MODE] == Phase.EXCHANGING.value:
+        reference.follow(agent, message, False, False)
+        clear(scratch.trim, plan.p)
+        if status[MODE] == Phase.PROBING.value:
+            probing.probe(agent, index, inbox, out, follows)
+        elif status[MODE] == Phase.EXCHANGING.value:
             probing.exchange(agent, inbox, out)
         else:
-            out[0] = NOTHING
+            message.kind = NOTHING
     status[HAS_GIVEN] = 0
-
-    times(feedback, scratch.x, model.K_transposed, n, p)
-    for a in range(p):
-        lower, upper, plain = model.lower[a], model.upper[a], model.origin[n + a] - feedback[a]
-        u[a] = min(max(plain + share * added[a], lower), upper)
-        if not math.isfinite(u[a]):
-            u[a] = min(max(plain, lower), upper)
-        agent.memory.wanted[a] = min(max(plain + added[a], lower), upper) - min(max(plain, lower), upper)
-        agent.memory.played[n + a] = u[a] - model.origin[n + a]
-    scale(agent.memory.played, 1.0, scratch.x, n)
+    limits.act(agent, share, x, u)
 
 
 @spliced
-def _learn(agent: Agent, inbox: Inbox, out: Pointer, follows: bool, late: bool) -> None:
-    """`follows` says that this round comes straight after the last, so a disturbance can be recovered."""
-    plan, status, scratch = agent.plan, agent.status, agent.scratch
-    message, frozen = _carve_message(out, plan.message_starts), status[IS_FROZEN] != 0
-    rescale = status[AGE] >= plan.grace
-    if status[AGE] > 0:
-        gossip.average_policies(agent, inbox, out, frozen, rescale)
+def _listen(agent: Agent, inbox: Inbox, out: Pointer, message: Message, late: bool) -> None:
+    frozen = agent.status[IS_FROZEN] != 0
+    if agent.status[AGE] > 0:
+        gossip.average_policies(agent, inbox, out, frozen)
     else:
-        scale(out, 1.0, inbox.own, plan.message_width)
-        if late and not frozen:
-            gossip.adopt(inbox, out, plan.message_width)
-    message.kind[0] = FROZEN_POLICY if frozen else POLICY
-
-    if follows:
-        history.recover_disturbance(agent)
-        if plan.adaptive and not frozen:
-            adaptive.pardon_outlier(agent, message)
-        if status[HAS_GIVEN]:
-            cost.estimate_given_curvature(agent)
-        W = agent.memory.W
-        if plan.adaptive or plan.guard:
-            W = cost.half_hessian(agent)
-            if status[AGE] < _BUILD_UP_ROUNDS or status[AGE] % _REFRESH_PERIOD == 0:
-                cost.advance_cost_to_go(agent, W)
-            guard.keep_accounts(agent, message)
-        if plan.adaptive:
-            adaptive.observe_window(agent, message)
-        if not frozen:
-            cost.evaluate(agent, agent.memory.surrogate, scratch.slope)
-            history.pull_back(agent)
-            if plan.adaptive:
-                adaptive.descend(agent, message, W)
-                adaptive.follow_peaks(agent, message, rescale)
-                guard.update_trust(agent, message)
-            else:
-                paper.descend(agent, message)
-        if plan.guard:
-            guard.measure_recent(agent, message)
-            guard.judge(agent, message)
-        history.push_disturbance(agent)
-    status[AGE] += 1
+        scale(out, 1.0, inbox.own, agent.plan.message_width)
+        adopted = late and not frozen and gossip.adopt(inbox, out, agent.plan.message_width)
+        if adopted and agent.plan.method == LEAST_SQUARES:
+            scale(agent.own.least_squares.target, 1.0, message.M, agent.plan.gains)
+    message.kind = FROZEN_POLICY if frozen else POLICY
 
 
 @spliced
-def _propose(agent: Agent, out: Pointer, added: Pointer) -> None:
-    """What the whole policy adds to -Kx, and the surrogate at which this round's cost will be judged."""
-    plan, status, memory, y = agent.plan, agent.status, agent.memory, agent.scratch.a
-    n, p = plan.n, plan.p
-    history.respond(agent, out + 1, y, added)
-    add(y, y, 1.0, memory.free, n)
-    history.close_loop(agent, memory.surrogate, y, added)
+def _learn(agent: Agent, message: Message) -> None:
+    """From the round before, whose cost is now known."""
+    plan, frozen = agent.plan, agent.status[IS_FROZEN] != 0
+    if agent.status[HAS_GIVEN]:
+        cost.estimate_given_curvature(agent)
+    W = agent.own.cost.W
+    if plan.adaptive or plan.guard:
+        W = cost.half_hessian(agent)
+        cost.share_with_network(agent, message, W)
+        trust.keep_accounts(agent, message)
+        guard.watch(agent, message)
+    if plan.method == LEAST_SQUARES:
+        least_squares.accumulate(agent, message, W)
+    elif plan.method == GRADIENT:
+        gradient.observe_round(agent, message, W)
+    if frozen:
+        return
+    if plan.method == LEAST_SQUARES:
+        least_squares.improve(agent, message)
+    else:
+        cost.evaluate(agent, agent.own.signals.surrogate, agent.scratch.slope)
+        history.pull_back(agent)
+        if plan.method == GRADIENT:
+            gradient.descend(agent, message, W)
+        else:
+            paper.descend(agent, message)
+    if plan.adaptive:
+        trust.update(agent, message)
+
+
+@spliced
+def _sense(agent: Agent, message: Message, follows: bool) -> None:
+    """Take in this round's reference and signal. A disturbance is recovered only if the round `follows`."""
+    plan, started = agent.plan, agent.status[AGE] > 0
+    accounted, has_signal = plan.adaptive or plan.guard, follows or plan.outputs_only
+    if accounted and started:
+        guard.advance_effects(agent)
+    if has_signal:
+        signals.predict(agent)
+    reference.follow(agent, message, True, started)
+    reference.announce(agent, message)
+    if not has_signal:
+        return
+    signals.recover(agent)
+    if plan.adaptive and not agent.status[IS_FROZEN]:
+        signals.pardon_outlier(agent, message)
+        if plan.method == LEAST_SQUARES:
+            least_squares.follow_peaks(agent, message)
+        else:
+            gradient.follow_peaks(agent, message)
+    if accounted:
+        signals.advance_natural(agent)
+    if plan.method == LEAST_SQUARES:
+        least_squares.push(agent)
+    else:
+        history.push(agent)
+
+
+@spliced
+def _propose(agent: Agent, out: Pointer, message: Message) -> None:
+    """The whole policy's trim, and the surrogate at which this round's cost will be judged."""
+    plan, status, surrogate = agent.plan, agent.status, agent.own.signals.surrogate
+    if plan.method == LEAST_SQUARES:
+        least_squares.propose(agent, message.M)
+    else:
+        history.propose(agent, message.M)
+    add(surrogate, surrogate, 1.0, agent.own.reference.frame, plan.n + plan.p)
     if status[REASON] == Reason.OVERFLOW.value:
         status[REASON] = 0
-    learned = distance(memory.surrogate, memory.history)
-    if not (all_finite(out, plan.message_width) and all_finite(memory.surrogate, learned)):
+    width = plan.message_width if message.dissent else plan.agreed_width
+    if not (all_finite(out, width) and all_finite(surrogate, plan.bulk_start - plan.learned_start)):
         _start_afresh(agent, out)
-        clear(added, p)
     if status[REASON]:
         status[PHASE] = Phase.GUARDED.value
     elif status[IS_FROZEN]:
@@ -136,11 +166,10 @@ def _propose(agent: Agent, out: Pointer, added: Pointer) -> None:
 @spliced
 def _start_afresh(agent: Agent, out: Pointer) -> None:
     """Forget all that was learned, so that no overflow reaches the plant or the neighbours."""
-    clear(
-        agent.memory.surrogate,
-        distance(agent.memory.surrogate, agent.memory.history) + agent.plan.history_size,
-    )
-    agent.memory.trust[0] = not agent.plan.adaptive
-    clear(out, agent.plan.message_width)
-    agent.status[TRIPS] += 1
-    agent.status[REASON], agent.status[HOLD], agent.status[AGE] = Reason.OVERFLOW.value, 0, 1
+    plan, status = agent.plan, agent.status
+    clear(agent.own.signals.surrogate, plan.private_width - plan.learned_start)
+    clear(out, plan.message_width)
+    clear(agent.scratch.trim, plan.p)
+    agent.own.trust.share = not plan.adaptive
+    status[TRIPS] += 1
+    status[REASON], status[AGE] = Reason.OVERFLOW.value, 1

@@ -27,7 +27,7 @@ def advance(agent: Agent, new: Pointer, last: Pointer, entering: Pointer, expire
 @inlined
 def respond(agent: Agent, M: Pointer, state: Pointer, tile: Pointer) -> None:
     """state = the sum of Z[t-1-k] . M[k], and tile = the sum of M[k] w[t-1-k], entry by entry."""
-    n, pn, H, history = agent.plan.n, agent.plan.p * agent.plan.n, agent.plan.H, agent.memory.history
+    n, pn, H, history = agent.plan.n, agent.plan.p * agent.plan.n, agent.plan.H, agent.own.history.ring
     head, size, end = ring(agent)
     for r in range(0, n, 4):
         r0, r1, r2, r3 = four_from(r, n)

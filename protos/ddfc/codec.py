@@ -123,7 +123,7 @@ def encode_spec(spec: Spec) -> pb.Spec:
     model, learner = spec.dynamics, spec.learner
     if isinstance(model, Dynamics):
         message.dynamics.CopyFrom(pb.Dynamics(a=encode_array(model.A), b=encode_array(model.B), dt=model.dt))
-    else:
+    elif isinstance(model, UnknownDynamics):
         settings: dict[str, Any] = vars(model) | {"amplitude": encode_array(model.amplitude)}
         message.unknown_dynamics.CopyFrom(pb.UnknownDynamics(**settings))
     if isinstance(learner, Paper):

@@ -14,9 +14,9 @@ from ddfc_engine import (
     Quadratic,
     Spec,
     UnknownDynamics,
-    layout,
     memory_needed,
 )
+from ddfc_engine.layout import status
 from tests.engine.plants import DI, TWO_INPUTS, close_loop, same_state, sine
 
 K = Spec(TWO_INPUTS).K
@@ -72,8 +72,8 @@ def test_a_restored_network_goes_on_bit_for_bit(name, moment):
         (lambda s: s.update(Network(Spec(DI)).snapshot()), "other dimensions"),
         (lambda s: s.pop("memory"), "damaged"),
         (lambda s: s.update(agents=s["agents"] + 1), "damaged"),
-        (lambda s: s["status"].__setitem__((0, layout.HEAD), 1000), "damaged"),
-        (lambda s: s["status"].__setitem__((0, layout.PENALTY_ROWS), 1000), "damaged"),
+        (lambda s: s["status"].__setitem__((0, status.HEAD), 1000), "damaged"),
+        (lambda s: s["status"].__setitem__((0, status.PENALTY_ROWS), 1000), "damaged"),
     ],
 )
 def test_an_unfit_snapshot_is_refused_and_changes_nothing(damage, message):

@@ -28,7 +28,9 @@ def test_reproduces_the_unknown_dynamics_vector():
         network.step(x, applied=v.probes[t - 1] - v.collected_x[t - 1] @ v.K.T if t else None)
         # The vector has its own probes, so they take the place of those just drawn.
         state = network.snapshot()
-        state["memory"][:, network._state.layout.memory.at.probes][:, :2] = v.probes[t] * (t < counted)
+        state["memory"][:, network._state.layout.private.at.probing.instruments][:, :2] = v.probes[t] * (
+            t < counted
+        )
         network.restore(state)
     for _ in range(v.exchange):
         assert_allclose(network.step(v.x1), -v.x1 @ v.K.T)

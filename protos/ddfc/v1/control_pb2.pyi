@@ -121,14 +121,16 @@ class Paper(_message.Message):
     def __init__(self, eta: _Optional[float] = ..., kappa: _Optional[float] = ..., gamma: _Optional[float] = ..., m0: _Optional[_Union[Array, _Mapping]] = ...) -> None: ...
 
 class Policy(_message.Message):
-    __slots__ = ("m", "offset", "scale")
+    __slots__ = ("m", "offset", "scale", "poles")
     M_FIELD_NUMBER: _ClassVar[int]
     OFFSET_FIELD_NUMBER: _ClassVar[int]
     SCALE_FIELD_NUMBER: _ClassVar[int]
+    POLES_FIELD_NUMBER: _ClassVar[int]
     m: Array
     offset: Array
     scale: Array
-    def __init__(self, m: _Optional[_Union[Array, _Mapping]] = ..., offset: _Optional[_Union[Array, _Mapping]] = ..., scale: _Optional[_Union[Array, _Mapping]] = ...) -> None: ...
+    poles: Array
+    def __init__(self, m: _Optional[_Union[Array, _Mapping]] = ..., offset: _Optional[_Union[Array, _Mapping]] = ..., scale: _Optional[_Union[Array, _Mapping]] = ..., poles: _Optional[_Union[Array, _Mapping]] = ...) -> None: ...
 
 class Cost(_message.Message):
     __slots__ = ("terms",)

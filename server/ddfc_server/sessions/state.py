@@ -31,7 +31,7 @@ class Attachment:
 
     id: int
     group: Group
-    packed_step: Callable[[bytes], tuple[bytes, bytes, bytes]]
+    packed_step: Callable[[bytes], tuple[bytes, ...]]
     agents: Ints
     rows: Ints | slice  # the agents again, as the quickest index
     size: int

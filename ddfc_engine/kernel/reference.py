@@ -1,0 +1,85 @@
+"""The reference in force, and the baseline that it makes.
+
+    baseline = u_ref - K (x - x_ref) = feedforward - K x
+
+Without u_ref the feedforward is the constant input f whose steady state G f costs least:
+
+    f = (G'WG)^-1 G'W ref
+
+The learner measures everything from a frame. That is the agent's own reference, unless the references
+are in the agents' costs and differ. All are then judged on the sum, so the frame is the references' mean,
+which they track by dynamic consensus, and the difference is part of the trim.
+"""
+
+from ddfc_engine.kernel.agent import Agent
+from ddfc_engine.kernel.lanes import Pointer, compiled, inlined
+from ddfc_engine.kernel.linalg import add, add_times, clear, dot, invert, product, scale, times
+from ddfc_engine.kernel.loop import long_rate
+from ddfc_engine.layout.messages import Message
+from ddfc_engine.layout.status import ASKED, CHANGED, EXPLICIT, REFERENCE, STEADY_RIDGE, WITH_INPUT
+
+
+@compiled
+def follow(agent: Agent, message: Message, learning: bool, averaged: bool) -> None:
+    """Bring the frame up to this round. If `averaged`, the message's is the mean of the neighbours' last."""
+    d, status, reference = agent.plan.n + agent.plan.p, agent.status, agent.own.reference
+    shared = learning and agent.plan.adaptive and not status[REFERENCE] & EXPLICIT
+    disputed = shared and averaged and message.dissent > 0
+    apart = agent.scratch.change
+    if disputed:
+        add(apart, message.frame, -1.0, reference.own, d)
+    if status[REFERENCE] & CHANGED:
+        _settle(agent, learning)
+    scale(reference.frame, 1.0, reference.own, d)
+    if disputed:
+        # The leak forgets what a neighbour's absence has added to the sum.
+        add(reference.frame, reference.own, 1 - long_rate(agent), apart, d)
+    _feedforward(agent, reference.common, reference.frame)
+
+
+@compiled
+def _settle(agent: Agent, modelled: bool) -> None:
+    plan, status, reference, cost = agent.plan, agent.status, agent.own.reference, agent.own.cost
+    d = plan.n + plan.p
+    if status[REFERENCE] & ASKED:
+        scale(cost.ref, 1.0, reference.asked, d)
+        status[REFERENCE] |= EXPLICIT
+    status[REFERENCE] &= EXPLICIT | WITH_INPUT
+    scale(reference.own, 1.0, cost.ref, d)
+    if not plan.adaptive and not status[REFERENCE] & EXPLICIT:
+        clear(reference.own, d)  # the paper has no feedforward
+    elif plan.outputs_only:
+        clear(reference.own + plan.n, plan.p)
+    elif modelled and not status[REFERENCE] & WITH_INPUT:
+        _cheapest_steady_state(agent, reference.own)
+    for i in range(d):
+        if not abs(reference.own[i]) <= plan.largest_state:
+            clear(reference.own, d)
+    _feedforward(agent, reference.feedforward, reference.own)
+
+
+@inlined
+def _cheapest_steady_state(agent: Agent, out: Pointer) -> None:
+    p, d, scratch, cost = agent.plan.p, agent.plan.n + agent.plan.p, agent.scratch, agent.own.cost
+    G, pull = agent.model.steady_gain, scratch.push
+    for a in range(p):
+        times(scratch.row, G + a * d, cost.W, d, d)
+        product(scratch.inverse + a * p, G, scratch.row, p, d)
+        pull[a] = dot(scratch.row, cost.ref, d)
+        for i in range(d):
+            scratch.inverse[a * p + a] += STEADY_RIDGE * cost.W[i * d + i] * agent.model.reach[a * d + i]
+    invert(scratch.inverse, p)
+    times(scratch.feedback, pull, scratch.inverse, p, p)
+    times(out, scratch.feedback, G, p, d)
+
+
+@inlined
+def _feedforward(agent: Agent, out: Pointer, z: Pointer) -> None:
+    add_times(out, z + agent.plan.n, 1.0, z, agent.model.K_transposed, agent.plan.n, agent.plan.p)
+
+
+@inlined
+def announce(agent: Agent, message: Message) -> None:
+    """A reference that came with a step is the agent's own business."""
+    private = agent.status[REFERENCE] & EXPLICIT
+    scale(message.frame, 0.0 if private else 1.0, agent.own.reference.frame, agent.plan.n + agent.plan.p)
