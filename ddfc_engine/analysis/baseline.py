@@ -1,0 +1,60 @@
+"""The references that the baseline u_ref - K (x - x_ref) takes from a cost, as in kernel/reference.py."""
+
+import numpy as np
+
+from ddfc_engine.arrays import Floats
+from ddfc_engine.cost_table import tabulate
+from ddfc_engine.costs import Cost
+from ddfc_engine.dynamics import Dynamics
+from ddfc_engine.errors import InputError
+from ddfc_engine.layout.status import STEADY_RIDGE
+from ddfc_engine.learners import Paper
+from ddfc_engine.spec import Spec
+
+
+def whole_state_model(spec: Spec, model: object = None) -> Dynamics:
+    """`model`, or else the spec's own, checked to be dynamics of the spec's size."""
+    chosen = spec.dynamics if model is None else model
+    if not isinstance(chosen, Dynamics) or (chosen.n, chosen.p) != (spec.n, spec.p):
+        raise InputError(
+            "model",
+            f"expected Dynamics with {spec.n} states and {spec.p} inputs, such as the agent's estimate",
+        )
+    return chosen
+
+
+def steady_state(model: Dynamics, K: Floats) -> Floats:
+    """The (x, u) at which u = -Kx comes to rest under a constant w, as a matrix (n + p, n)."""
+    return np.r_[np.eye(model.n), -K] @ np.linalg.inv(np.eye(model.n) - model.A + model.B @ K)
+
+
+def cheapest_input(model: Dynamics, K: Floats, W: Floats) -> tuple[Floats, Floats]:
+    """G, the steady (x, u) under a constant trim f; and the map from a wanted (x, u) to the cheapest f.
+
+        f = (G'WG)^-1 G'W wanted
+
+    W may have a leading agent axis, and so has the map then.
+    """
+    direct = np.eye(model.n + model.p)[:, model.n :]
+    G = steady_state(model, K) @ model.B + direct
+    reach = G**2 + np.r_[model.B, -K @ model.B] ** 2 + direct
+    ridge = STEADY_RIDGE * np.diagonal(W, axis1=-2, axis2=-1) @ reach + 1e-300
+    return G, np.linalg.solve(G.T @ W @ G + ridge[..., None] * np.eye(model.p), G.T @ W)
+
+
+def references(spec: Spec, cost: Cost, model: Dynamics | None = None) -> Floats:
+    """Each agent's (x_ref, u_ref) under this cost, less the operating point, (m, n + p).
+
+    Args:
+        model: The dynamics that the steady input is worked out on. Default: the spec's.
+    """
+    table, shape = tabulate(cost, spec.m, spec.x0, spec.u0), (spec.m, spec.n + spec.p)
+    if isinstance(spec.learner, Paper) or not table.has_reference:
+        return np.zeros(shape)
+    wanted = np.broadcast_to(table.ref - np.r_[spec.x0, spec.u0], shape).copy()
+    if spec.outputs_only:
+        wanted[:, spec.n :] = 0
+    elif not table.has_input_reference:
+        G, cheapest = cheapest_input(whole_state_model(spec, model), spec.K, table.W)
+        wanted = (G @ cheapest @ wanted[..., None])[..., 0]
+    return wanted

@@ -1,0 +1,147 @@
+"""A frozen policy and its baseline as one discrete state-space system, from measurement to control.
+
+With e and v the measurement and the applied control, each less its reference:
+
+    whole state:   signal[t] = e[t] - A e[t-1] - B v[t-1]
+    outputs only:  signal[t] = e[t] - (T v)[t]
+    v = -K e + offset + sum over k of filter[k](M[k] signal)
+
+The filters are scalar, so they commute with M, and take H p states where the kernel keeps H n.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ddfc_engine.analysis.baseline import references, whole_state_model
+from ddfc_engine.arrays import Floats, whole_number
+from ddfc_engine.dynamics import Dynamics
+from ddfc_engine.errors import InputError
+from ddfc_engine.learners import Policy
+from ddfc_engine.response import Response
+from ddfc_engine.spec import Spec
+
+
+@dataclass(frozen=True, eq=False)
+class Controller:
+    """A linear controller with state s, in the plant's raw units. It has no limits and no guard.
+
+        u  = u_ref + offset + C s + D (x - x_ref)
+        s' = A s + B (x - x_ref) + B_applied (offset + applied - u)
+
+    (A, B, C, D) is the system from measurement to control. `applied` is the control after any limits, and
+    feeding it back keeps the controller from winding up. The first state is `B_start (x - x_ref)`.
+    """
+
+    A: Floats
+    B: Floats
+    C: Floats
+    D: Floats
+    B_applied: Floats
+    B_start: Floats
+    offset: Floats
+    x_ref: Floats
+    u_ref: Floats
+    dt: float | None
+
+    def start(self, x: ArrayLike) -> Floats:
+        """The state for a first measurement x."""
+        return self.B_start @ (x - self.x_ref)
+
+    def control(self, state: Floats, x: ArrayLike) -> Floats:
+        """The control, before any limits."""
+        return self.u_ref + self.offset + self.C @ state + self.D @ (x - self.x_ref)
+
+    def advance(self, state: Floats, x: ArrayLike, applied: ArrayLike) -> Floats:
+        """The next state, once the plant has been given `applied`."""
+        besides = self.offset + applied - self.control(state, x)
+        return self.A @ state + self.B @ (x - self.x_ref) + self.B_applied @ besides
+
+
+def frozen_controller(
+    spec: Spec, policy: Policy | None = None, agent: int = 0, model: Dynamics | Response | None = None
+) -> Controller:
+    """What one agent plays once it is frozen, about the references of the spec's own cost.
+
+    Args:
+        policy: As `export_policy` gives it. Default: the spec's first policy.
+        model: The agent's estimate, for a spec without a model.
+
+    Example:
+        >>> controller = frozen_controller(Spec(Dynamics(0.9, 1), K=0.5), Policy([[[-1.0]]]))
+        >>> controller.D
+        array([[-1.5]])
+    """
+    n, p, agent = spec.n, spec.p, whole_number("agent", agent, 0, most=spec.m - 1)
+    M, offset, poles = _own_part(spec, spec.first_policy() if policy is None else policy, agent)
+    # The signal is e - sight @ expected, where expected' = F expected + from_x e + from_u v.
+    if spec.outputs_only:
+        response = _response(spec, model)
+        F, from_u, sight, dt = response.A, response.B, response.C, response.dt
+        from_x = first = np.zeros((len(F), n))
+        reference = references(spec, spec.cost).mean(axis=0)
+    else:
+        plant = whole_state_model(spec, model)
+        F, from_x, from_u, dt = np.zeros((n, n)), plant.A, plant.B, plant.dt
+        sight = first = np.eye(n)
+        reference = references(spec, spec.cost, plant).mean(axis=0)
+    feedforward = reference[n:] + spec.K @ reference[:n]
+
+    lagged, entering = filter_cascade(poles)
+    gains = M.reshape(-1, n)
+    carried, summed = np.kron(lagged.T, np.eye(p)), np.kron(entering[None], np.eye(p))
+    opened = np.block([[F, np.zeros((len(F), len(gains)))], [-carried @ gains @ sight, carried]])
+    B_applied = np.r_[from_u, np.zeros((len(gains), p))]
+    C, D = np.c_[-summed @ gains @ sight, summed], summed @ gains - spec.K
+    return Controller(
+        A=opened + B_applied @ C,
+        B=np.r_[from_x, carried @ gains] + B_applied @ D,
+        C=C,
+        D=D,
+        B_applied=B_applied,
+        B_start=np.r_[first, 0 * gains],
+        offset=np.zeros(p) if offset is None else offset - feedforward,
+        x_ref=spec.x0 + reference[:n],
+        u_ref=spec.u0 + reference[n:],
+        dt=dt,
+    )
+
+
+def filter_cascade(poles: Floats) -> tuple[Floats, Floats]:
+    """The orthonormal filters of a policy, as phi[t] = A phi[t-1] + b signal[t]. Returns A and b."""
+    basis = np.eye(len(poles) + 1)
+    rows, through = [], basis[-1]
+    for last, pole in zip(basis, poles, strict=False):
+        gain = np.sqrt(1 - pole**2)
+        rows.append(pole * last + gain * through)
+        through = gain * last - pole * through
+    both = np.array(rows)
+    return both[:, :-1], both[:, -1]
+
+
+def _own_part(spec: Spec, policy: Policy, agent: int) -> tuple[Floats, Floats | None, Floats]:
+    M = policy.M
+    if M.ndim not in (3, 4) or M.shape[-2:] != (spec.p, spec.n) or M.shape[:-3] not in ((), (1,), (spec.m,)):
+        raise InputError(
+            "policy", f"expected M of shape (H, {spec.p}, {spec.n}) for this spec, got {M.shape}"
+        )
+    if spec.outputs_only and policy.poles is None and M.any():
+        raise InputError("policy", "it does not name its filters' poles; take it from export_policy()")
+
+    def own(part: Floats, *shape: int) -> Floats:
+        return np.broadcast_to(part, (spec.m, *shape))[agent]
+
+    H = M.shape[-3]
+    offset = None if policy.offset is None else own(policy.offset, spec.p)
+    return own(M, H, spec.p, spec.n), offset, np.zeros(H) if policy.poles is None else own(policy.poles, H)
+
+
+def _response(spec: Spec, model: object) -> Response:
+    chosen = spec.dynamics if model is None else model
+    if not isinstance(chosen, Response) or (chosen.n, chosen.p) != (spec.n, spec.p):
+        raise InputError(
+            "model",
+            f"expected a Response with {spec.n} measurements and {spec.p} trims, such as the agent's fit",
+        )
+    return chosen
