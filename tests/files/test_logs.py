@@ -275,3 +275,10 @@ def test_a_last_line_that_is_cut_short_is_left_out_and_told(read):
 
 def test_a_distance_called_s_is_no_time(read):
     assert read("s,v\n" + rows(lambda k, y: f"{k * k / 100},{y}")).names == ("s", "v")
+
+
+def test_a_column_that_starts_empty_may_turn_out_to_be_notes(read):
+    record = read(
+        "time,y,remark\n" + rows(lambda k, y: f"{k},{y},{ {300: 5, 350: 'valve open'}.get(k, '') }")
+    )
+    assert (record.names, len(record.values)) == (("y",), N)

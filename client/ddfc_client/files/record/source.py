@@ -80,7 +80,9 @@ def from_text(
     late = [j for j in everything if layout.name(j) and j not in layout.ignored and not any(layout.cells(j))]
     wanted = {*chosen, *(j for j in numeric if _could_be_clock(layout, j))} if chosen else {*numeric, *late}
     stamps = Stamps.find(layout)
-    columns, footer = read_columns(layout, sorted(wanted), decimal, stamps=stamps, progress=progress)
+    columns, footer = read_columns(
+        layout, sorted(wanted), decimal, optional=set(late) - set(chosen), stamps=stamps, progress=progress
+    )
     columns = {
         j: each
         for j, each in columns.items()

@@ -7,7 +7,7 @@ those are read cell by cell, to make sense of them or to say what is wrong.
 import csv
 import math
 from array import array
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -38,15 +38,17 @@ def read_columns(
     columns: Sequence[int],
     decimal: str | None = None,
     *,
+    optional: Collection[int] = (),
     hint: str | None = None,
     stamps: Stamps | None = None,
     progress: Progress | None = None,
 ) -> tuple[dict[int, Column], list[int]]:
     """The numbers in these columns, and the lines that were skipped at the end.
 
-    `hint` is the decimal mark if the cells leave it open. `stamps` collects a column of dates and times.
+    Those that are `optional` are dropped if they turn out to hold text. `hint` is the decimal mark if the
+    cells leave it open. `stamps` collects a column of dates and times.
     """
-    reader = _Reader(layout, list(columns), decimal or layout.decimal, hint, stamps)
+    reader = _Reader(layout, list(columns), optional, decimal or layout.decimal, hint, stamps)
     source = blocks(layout.path, layout.encoding, progress)
     start = layout.rows[0].line
     try:
@@ -60,10 +62,16 @@ def read_columns(
 
 class _Reader:
     def __init__(
-        self, layout: Layout, columns: list[int], decimal: str | None, hint: str | None, stamps: Stamps | None
+        self,
+        layout: Layout,
+        columns: list[int],
+        optional: Collection[int],
+        decimal: str | None,
+        hint: str | None,
+        stamps: Stamps | None,
     ) -> None:
         self._layout, self._columns, self._stamps = layout, columns, stamps
-        self._decimal, self._hint = decimal, hint
+        self._optional, self._decimal, self._hint = optional, decimal, hint
         self._found = {column: Column() for column in columns}
         self._numbers = {column: array("d") for column in columns}
         self._repeats = {header.cells for header in layout.headers}
@@ -93,7 +101,7 @@ class _Reader:
     def _is_whole(self, lines: list[str]) -> bool:
         """A block of whole numbers says nothing of the decimal mark, however long it is searched."""
         try:
-            self._load([line for line in lines if line] or ["0"], np.int64)
+            self._load(self._for_numpy([line for line in lines if line] or ["0"], "0"), np.int64)
         except ValueError:
             return False
         return True
@@ -156,7 +164,7 @@ class _Reader:
         wide = [row for row in rows if row.rstrip(f" \t{separator}").count(separator) >= width]
         return all(len(cells) <= width for cells in csv.reader(wide, delimiter=separator))
 
-    def _for_numpy(self, rows: list[str]) -> list[str]:
+    def _for_numpy(self, rows: list[str], blank: str = _BLANK) -> list[str]:
         separator = self._layout.separator
         if self._decimal == "," and separator != ",":
             rows = "\n".join(rows).translate(_TO_POINTS).split("\n")
@@ -167,8 +175,8 @@ class _Reader:
         missing = self._layout.width - min(map(str.count, rows, [separator] * len(rows)))
         text = "\n" + f"{separator * missing}\n".join([*rows, ""])
         for _ in range(2):
-            text = text.replace(separator * 2, separator + _BLANK + separator)
-        return text.replace(f"\n{separator}", f"\n{_BLANK}{separator}")[1:-1].split("\n")
+            text = text.replace(separator * 2, separator + blank + separator)
+        return text.replace(f"\n{separator}", f"\n{blank}{separator}")[1:-1].split("\n")
 
     def _add_by_cell(self, first: int, lines: list[str]) -> None:
         layout = self._layout
@@ -185,6 +193,9 @@ class _Reader:
                 raise layout.bad_cell(row, self._stamps.columns[0], "a time")
             for column, numbers in self._numbers.items():
                 numbers.append(self._number(row, column))
+        for column in [j for j in self._columns if j in self._optional and self._found[j].bad]:
+            self._columns.remove(column)
+            del self._found[column], self._numbers[column]
 
     def _number(self, row: Row, column: int) -> float:
         cell, found, decimal = row.cell(column), self._found[column], self._decimal or "."

@@ -107,6 +107,8 @@ def _score(rows: list[Row], data: list[Row], named: bool) -> tuple[float, ...]:
         # Rounded, so that a title or one bad cell does not decide.
         round(sum(filled) / len(rows), 1),
         round(len(values) / len(cells), 1),
+        # A cell such as "left;0" was cut at the wrong mark.
+        2 * sum(bool(re.search(r"[\t;] ?-?\d+$", cell)) for cell in cells) < len(data),
         sum(len(row.cells) == width for row in data) >= 0.9 * len(data),
         any(map(is_number, cells)),
         named,
