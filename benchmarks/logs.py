@@ -10,7 +10,8 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
-from targets import at_most, finish, parser_for, show
+
+from benchmarks.targets import at_most, finish, parser_for, show
 
 MEASURE = """
 import json, sys, time, numpy as np

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from scipy.io import savemat
 
+from ddfc_client.cli.flags import load_scenario
 from ddfc_client.files import read_record
 from ddfc_engine import InputError
 
@@ -282,3 +283,12 @@ def test_a_column_that_starts_empty_may_turn_out_to_be_notes(read):
         "time,y,remark\n" + rows(lambda k, y: f"{k},{y},{ {300: 5, 350: 'valve open'}.get(k, '') }")
     )
     assert (record.names, len(record.values)) == (("y",), N)
+
+
+def test_a_run_plays_a_resampled_record_at_its_own_times(tmp_path):
+    (tmp_path / "log.csv").write_text("time_ms,load\n0,0\n200,1\n400,5\n")
+    (tmp_path / "lag.m").write_text("G = tf(1, [1 1]);")
+    flags = {"disturbance": str(tmp_path / "log.csv"), "dt": 0.1, "resample": True}
+    scenario = load_scenario((tmp_path / "lag.m",), flags)
+    source = scenario.disturbances.source()
+    assert [source(t, None, None).item() for t in range(scenario.rounds)] == pytest.approx([0, 0.5, 1, 3, 5])

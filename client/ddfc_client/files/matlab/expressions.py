@@ -15,6 +15,7 @@ from ddfc_client.files.matlab.functions import CUBIC, FUNCTIONS
 from ddfc_client.files.matlab.limits import MOST_DEPTH, Budget
 from ddfc_client.files.matlab.symbolic import Formula, lifted
 from ddfc_client.files.matlab.systems import Matrices, System
+from ddfc_client.files.matlab.uses import Told
 from ddfc_client.files.matlab.values import (
     Cell,
     Handle,
@@ -272,7 +273,7 @@ class Evaluator:
                 f" ({str(error).rstrip('.').lower()})" if isinstance(error, np.linalg.LinAlgError) else ""
             )
             raise NotKnown(f"{name} is not worked out for these arguments{detail}", place) from None
-        if isinstance(answer, toolbox.Told):
+        if isinstance(answer, Told):
             self.workspace.uses += answer.uses
             answer = answer.results
         results = list(answer) if isinstance(answer, tuple) else [answer]

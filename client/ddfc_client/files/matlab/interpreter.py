@@ -327,31 +327,13 @@ class _Interpreter:
         function: str = "",
         is_part: bool = False,
     ) -> None:
-        """Give the variable that `path` starts with its new value, and the field at its end an origin."""
-        name, origins = path.partition(".")[0], self._workspace.origins
-        old = origins.get(path)
-        if isinstance(self._workspace.values.get(name), dict) and name == path:
-            for stale in [key for key in origins if key.startswith(f"{name}.")]:
-                del origins[stale]
-        self._workspace.values[name] = self._doubted.get(name, whole)
-        if old and is_part:
-            origins[path] = replace(old, sources=sources)
-        else:
-            earlier = old.line if old and old.line != statement.line else 0
-            origins[path] = Origin(path, statement.line, sources, function, earlier)
+        whole = self._doubted.get(path.partition(".")[0], whole)
+        self._workspace.assign(Origin(path, statement.line, sources, function), whole, is_part)
 
     def _sources(self, node: Node) -> frozenset[tuple[str, int]]:
         if id(node) not in self._mentions:
             self._mentions[id(node)] = node, set(names_in(node))
-        sources: set[tuple[str, int]] = set()
-        for name in self._mentions[id(node)][1]:
-            if name.partition(".")[0] in self._workspace.values:
-                origin = self._workspace.origin(name)
-                sources |= {origin.key, *origin.sources}
-            else:
-                sources.add((name, 0))
-        # A chain of many thousand statements would otherwise cost the square of its length.
-        return frozenset(sources if len(sources) < 500 else sorted(sources, key=lambda s: s[1])[:250])
+        return self._workspace.sources_of(self._mentions[id(node)][1])
 
     def _expression(self, statement: Statement, tree: Node) -> None:
         name = dotted(tree)

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import linalg
 
 from ddfc_client.files.matlab.limits import MOST_STATES
-from ddfc_client.files.matlab.values import NotKnown, Value, check_size, real
+from ddfc_client.files.matlab.values import NotKnown, Value, check_size, kind, real
 
 _CANCELS = np.sqrt(np.finfo(float).eps)
 
@@ -94,13 +94,7 @@ class System:
             raise NotKnown("polynomials are worked out for one input and one output only")
         A, B, C, D = self.form
         den = np.poly(A).real if len(A) else np.ones(1)
-        # From the Markov parameters, whose zeros are exact where a difference of determinants leaves noise.
-        markov, state = [D.item()], B
-        for _ in A:
-            markov.append((C @ state).item())
-            state = A @ state
-        num, bound = (np.convolve(f(markov), f(den))[: len(den)] for f in (np.asarray, np.abs))
-        return System.ratio(np.where(abs(num) > 1e-13 * bound, num, 0.0), den).polynomials
+        return System.ratio(_numerator(A, B, C, D), den).polynomials
 
     @property
     def all_delays(self) -> np.ndarray:
@@ -120,6 +114,25 @@ class System:
 
     def as_matrices(self) -> "System":
         return replace(self, form=self.matrices)
+
+
+def as_system(value: Value) -> System:
+    if not isinstance(value, System):
+        raise NotKnown(f"a system is needed where there is {kind(value)}")
+    return value
+
+
+def _numerator(A: np.ndarray, B: np.ndarray, C: np.ndarray, D: np.ndarray) -> np.ndarray:
+    """From the zeros. The first Markov parameter above round-off gives their count and the gain."""
+    n, gain, missing, state, bound = len(A), D.item(), 0, B, abs(B)
+    while not gain and missing < n:
+        gain = (C @ state).item() if abs(C @ state).item() > 1e-13 * (abs(C) @ bound).item() else 0.0
+        missing, state, bound = missing + 1, A @ state, abs(A) @ bound
+    if missing == n:
+        return np.array([gain])
+    pencil = linalg.matrix_balance(np.block([[A, B], [C, D]]), permute=False)[0]
+    zeros = linalg.eigvals(pencil, np.diag(np.r_[np.ones(n), 0.0]))
+    return gain * np.poly(zeros[np.argsort(abs(zeros))[: n - missing]]).real
 
 
 def _joined(form: Matrices | Ratio, parts: tuple[System, ...], delay: float) -> System:

@@ -1,22 +1,22 @@
-"""The Control System Toolbox: making systems, taking them apart, and designing gains."""
+"""The Control System Toolbox: making systems, and taking them apart."""
 
-import functools
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from scipy import linalg
 
 from ddfc_client.files.matlab import systems
-from ddfc_client.files.matlab.systems import Matrices, System
+from ddfc_client.files.matlab.gains import GAINS
+from ddfc_client.files.matlab.systems import Matrices, System, as_system
+from ddfc_client.files.matlab.uses import Told, use_of
 from ddfc_client.files.matlab.values import (
     Cell,
     NotKnown,
     Value,
     cell,
     check_size,
-    kind,
     matrix,
     numbers,
     real,
@@ -31,41 +31,7 @@ _DELAYS = ("inputdelay", "outputdelay", "iodelay", "iodelaymatrix", "td")
 _LABELS = {f"{part}{label}" for part in ("state", "input", "output") for label in ("name", "unit", "group")}
 _LABELS |= {"name", "notes", "userdata", "displayformat", "stname", "inname", "outname", "u", "y"}
 _USUAL = (("variable", "s"), ("variable", "z"), ("timeunit", "seconds"))
-_MOST_PLACED = 30
-
-
-@dataclass(frozen=True, eq=False)
-class Use:
-    """A and B as a call took or gave them, with what that call shows about them."""
-
-    A: np.ndarray
-    B: np.ndarray
-    continuous: bool | None = None
-    period: float | None = None
-    system: System | None = None
-    K: np.ndarray | None = None
-    Q: np.ndarray | None = None
-    R: np.ndarray | None = None
-    crossed: bool = False  # its cost has an N too
-
-
-@dataclass(frozen=True, eq=False)
-class Told:
-    """A function's results, and what it learned of their plant."""
-
-    results: tuple[Value, ...]
-    uses: tuple[Use, ...]
-
-
-def use_of(system: System) -> Use:
-    A, B, _, _ = system.matrices
-    return Use(A, B, system.dt == 0, system.dt if system.dt > 0 else None, system)
-
-
-def _system(value: Value) -> System:
-    if not isinstance(value, System):
-        raise NotKnown(f"a system is needed where there is {kind(value)}")
-    return value
+_HIGHEST_PADE = 30
 
 
 def _coefficients(value: Value) -> np.ndarray:
@@ -148,7 +114,7 @@ def _matrices(*given: Value) -> Matrices:
 
 def _ss(*arguments: Value) -> Told:
     if len(arguments) == 2 and isinstance(arguments[1], str) and arguments[1].startswith("min"):
-        arguments = (systems.minimal(_system(arguments[0]).as_matrices()),)
+        arguments = (systems.minimal(as_system(arguments[0]).as_matrices()),)
     given, named = _split(arguments)
     if len(given) == 1:
         system = _finished(System.of(given[0]).as_matrices(), [], named)
@@ -264,12 +230,12 @@ def _c2dm(*arguments: Value) -> Told:
 
 
 def _ssdata(value: Value) -> Told:
-    system = _system(value)
+    system = as_system(value)
     return Told((*system.matrices, system.dt), (use_of(system),))
 
 
 def _tfdata(value: Value, as_vectors: Value | None = None) -> tuple[Value, ...]:
-    system = _system(value)
+    system = as_system(value)
     parts = [matrix(np.pad(part, (system.order + 1 - len(part), 0))) for part in system.polynomials]
     return *(cell([[part]]) if as_vectors is None else part for part in parts), system.dt
 
@@ -292,8 +258,8 @@ def _tf2ss(num: Value, den: Value) -> tuple[Value, ...]:
 
 def _pade(value: Value, order: Value | None = None) -> Value:
     n = 1 if order is None else whole(order)
-    if not 0 <= n <= _MOST_PLACED:
-        raise NotKnown(f"pade's order is limited to {_MOST_PLACED}")
+    if not 0 <= n <= _HIGHEST_PADE:
+        raise NotKnown(f"pade's order is limited to {_HIGHEST_PADE}")
     delay = value.delay if isinstance(value, System) else scalar(value)
     k = np.arange(n if delay else 0)
     den = np.r_[1.0, np.cumprod(delay * (n - k) / (2 * n - k) / (k + 1))]
@@ -316,7 +282,7 @@ def _connection(connect: Callable[..., System]) -> Callable[..., Value]:
 
 
 def _dcgain(value: Value) -> np.ndarray:
-    system = systems.minimal(_system(value))
+    system = systems.minimal(as_system(value))
     at = float(system.dt != 0)
     if system.shape == (1, 1):
         return np.divide(*(np.polyval(part, at) for part in system.polynomials))
@@ -324,90 +290,8 @@ def _dcgain(value: Value) -> np.ndarray:
     return D + C @ np.linalg.solve(at * np.eye(len(A)) - A, B)
 
 
-def _krylov(A: np.ndarray, B: np.ndarray) -> np.ndarray:
-    check_size(len(A), B.size)
-    blocks = [B]
-    for _ in range(len(A) - 1):
-        blocks.append(A @ blocks[-1])
-    return np.hstack(blocks)
-
-
-def _ctrb(*given: Value) -> np.ndarray:
-    return _krylov(*(_system(*given).matrices[:2] if len(given) == 1 else map(real, given)))
-
-
-def _obsv(*given: Value) -> np.ndarray:
-    A, C = _system(*given).matrices[::2] if len(given) == 1 else map(real, given)
-    return _krylov(A.T, C.T).T
-
-
-def _riccati(use: Use, Q: Value, R: Value, N: Value | None = None) -> Told:
-    """[K, S, poles] of the regulator for u = -Kx."""
-    A, B = use.A, use.B
-    Q, R = (
-        weight * np.eye(size) if weight.size == 1 else (weight + weight.T) / 2
-        for weight, size in zip((real(Q), real(R)), B.shape, strict=True)
-    )
-    N = np.zeros(B.shape) if N is None or not real(N).any() else real(N)
-    if use.continuous:
-        S = linalg.solve_continuous_are(A, B, Q, R, s=N)
-        K = np.linalg.solve(R, B.T @ S + N.T)
-    else:
-        S = linalg.solve_discrete_are(A, B, Q, R, s=N)
-        K = np.linalg.solve(R + B.T @ S @ B, B.T @ S @ A + N.T)
-    poles = np.linalg.eigvals(A - B @ K)[:, None]
-    return Told((K, S, poles), (replace(use, K=K, Q=Q, R=R, crossed=bool(N.any())),))
-
-
-def _lqr(continuous: bool, first: Value, *rest: Value) -> Told:
-    if isinstance(first, System):
-        return _riccati(use_of(first), *rest)
-    return _riccati(Use(real(first), real(rest[0]), continuous), *rest[1:])
-
-
-def _lqry(system: Value, Q: Value, R: Value) -> Told:
-    _, _, C, D = _system(system).matrices
-    Q = real(Q) * np.eye(len(C)) if real(Q).size == 1 else real(Q)
-    return _riccati(use_of(system), C.T @ Q @ C, real(R) + D.T @ Q @ D, C.T @ Q @ D)
-
-
-def _are(continuous: bool, A: Value, B: Value, Q: Value, R: Value | None = None) -> tuple[Value, ...]:
-    """[S, poles, K]. It may be a filter's equation, so it says nothing of the plant."""
-    K, S, poles = _lqr(continuous, A, B, Q, matrix(1.0) if R is None else R).results
-    return S, poles, K
-
-
-def _place(first: Value, second: Value, third: Value) -> Told:
-    A, B, poles = real(first), real(second), vector(third)
-    if len(A) > _MOST_PLACED or len(poles) != len(A):
-        raise NotKnown(f"a pole is needed for each state, of at most {_MOST_PLACED}")
-    if B.shape[1] == 1:
-        K = _ackermann(A, B, poles)
-    else:
-        from scipy.signal import place_poles
-
-        K = place_poles(A, B, poles, maxiter=5).gain_matrix
-    return Told((K,), (Use(A, B, K=K),))
-
-
-def _ackermann(A: np.ndarray, B: np.ndarray, poles: np.ndarray) -> np.ndarray:
-    """Unlike SciPy's method, it takes repeated poles. In Hessenberg form it needs no inverse."""
-    n = len(A)
-    turn, length = np.linalg.qr(B, mode="complete")
-    H, more = linalg.hessenberg(turn.T @ A @ turn, calc_q=True)
-    if not length[0, 0] or (abs(np.diag(H, -1)) <= 1e-14 * abs(H).max()).any():
-        raise NotKnown("the poles cannot be placed, since the plant is not controllable")
-    row = np.eye(n)[-1:].astype(complex)
-    for pole in poles:
-        row = row @ H - pole * row
-    size = abs(row).max() or 1.0
-    if abs(row.imag).max() > 1e-8 * size:
-        raise NotKnown("complex poles must come in conjugate pairs")
-    return row.real / (length[0, 0] * np.prod(np.diag(H, -1))) @ (turn @ more).T
-
-
 def _ss2ss(value: Value, T: Value) -> System:
-    (A, B, C, D), back = _system(value).matrices, np.linalg.inv(real(T))
+    (A, B, C, D), back = as_system(value).matrices, np.linalg.inv(real(T))
     return replace(value, form=_matrices(T @ A @ back, T @ B, C @ back, D))
 
 
@@ -420,16 +304,9 @@ MAKES_SYSTEM: dict[str, Callable[..., Any]] = {
     "filt": lambda *given: _tf(*given, "Variable", "z^-1"),
     **MAKES_CONTROLLER,
 }
-MAKES_GAIN: dict[str, Callable[..., Any]] = {
-    "lqr": functools.partial(_lqr, True),
-    "dlqr": functools.partial(_lqr, False),
-    "lqry": _lqry,
-    "place": _place,
-    "acker": _place,
-}
 TOOLBOX: dict[str, Callable[..., Any]] = {
     **MAKES_SYSTEM,
-    **MAKES_GAIN,
+    **GAINS,
     "c2d": _c2d,
     "c2dm": _c2dm,
     "ssdata": _ssdata,
@@ -440,18 +317,14 @@ TOOLBOX: dict[str, Callable[..., Any]] = {
     "ss2ss": _ss2ss,
     "pade": _pade,
     "minreal": lambda system, *rest: systems.minimal(
-        _system(system), *(scalar(x) for x in rest[:1] if x.size)
+        as_system(system), *(scalar(x) for x in rest[:1] if x.size)
     ),
     "feedback": _connection(systems.feedback),
     "series": _connection(lambda first, second: systems.multiply(second, first)),
     "parallel": _connection(systems.add),
-    "pole": lambda system: np.linalg.eigvals(_system(system).matrices.A)[:, None],
-    "zero": lambda system: np.roots(_system(system).polynomials.num)[:, None],
-    "order": lambda system: _system(system).order,
+    "pole": lambda system: np.linalg.eigvals(as_system(system).matrices.A)[:, None],
+    "zero": lambda system: np.roots(as_system(system).polynomials.num)[:, None],
+    "order": lambda system: as_system(system).order,
     "dcgain": _dcgain,
-    "ctrb": _ctrb,
-    "obsv": _obsv,
-    "care": functools.partial(_are, True),
-    "dare": functools.partial(_are, False),
     "lyap": lambda A, Q: linalg.solve_continuous_lyapunov(real(A), -real(Q)),
 }

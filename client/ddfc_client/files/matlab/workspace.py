@@ -1,9 +1,12 @@
 """What a script leaves behind: its variables, and what each was made from."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
-from ddfc_client.files.matlab.toolbox import Use
+from ddfc_client.files.matlab.uses import Use
 from ddfc_client.files.matlab.values import Value
+
+# A chain of many thousand statements would otherwise cost the square of its length. The earliest are kept.
+_MOST_SOURCES = 500
 
 
 @dataclass(frozen=True)
@@ -35,6 +38,32 @@ class Workspace:
     covariances: set[tuple[str, int]] = field(default_factory=set)  # what a Kalman filter was given
     plotted: list[tuple[str, str]] = field(default_factory=list)  # the num and den of step(num, den)
     notes: list[str] = field(default_factory=list)
+
+    def assign(self, origin: Origin, whole: Value, is_part: bool) -> None:
+        """`whole` is the variable's new value, also where `origin` is that of one of its fields."""
+        name, old = origin.name.partition(".")[0], self.origins.get(origin.name)
+        if isinstance(self.values.get(name), dict) and name == origin.name:
+            for stale in [key for key in self.origins if key.startswith(f"{name}.")]:
+                del self.origins[stale]
+        self.values[name] = whole
+        if old and is_part:
+            origin = replace(old, sources=origin.sources)
+        elif old and old.line != origin.line:
+            origin = replace(origin, earlier=old.line)
+        self.origins[origin.name] = origin
+
+    def sources_of(self, mentioned: set[str]) -> frozenset[tuple[str, int]]:
+        """All that goes into an expression with these names."""
+        sources: set[tuple[str, int]] = set()
+        for name in mentioned:
+            if name.partition(".")[0] in self.values:
+                origin = self.origin(name)
+                sources |= {origin.key, *origin.sources}
+            else:
+                sources.add((name, 0))
+        if len(sources) > _MOST_SOURCES:
+            return frozenset(sorted(sources, key=lambda source: source[::-1])[: _MOST_SOURCES // 2])
+        return frozenset(sources)
 
     def origin(self, name: str) -> Origin:
         while name not in self.origins and "." in name:

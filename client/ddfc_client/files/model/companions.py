@@ -7,7 +7,8 @@ import contextlib
 
 import numpy as np
 
-from ddfc_client.files.matlab.toolbox import MAKES_GAIN, Use
+from ddfc_client.files.matlab.gains import MAKES_GAIN
+from ddfc_client.files.matlab.uses import Use
 from ddfc_client.files.model.contents import Contents, same
 from ddfc_client.files.model.plant import Plant
 from ddfc_engine import Dynamics, InputError

@@ -5,9 +5,10 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from ddfc_client.files.matlab.gains import MAKES_GAIN
 from ddfc_client.files.matlab.symbolic import Formula
 from ddfc_client.files.matlab.systems import Ratio, System
-from ddfc_client.files.matlab.toolbox import MAKES_GAIN, Use, use_of
+from ddfc_client.files.matlab.uses import Use, use_of
 from ddfc_client.files.model import roles
 from ddfc_client.files.model.contents import Contents, folded, same
 from ddfc_client.files.variables import MATLAB_OBJECT, Unreadable, describe

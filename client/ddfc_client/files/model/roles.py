@@ -8,8 +8,9 @@ import re
 
 import numpy as np
 
+from ddfc_client.files.matlab.gains import MAKES_GAIN
 from ddfc_client.files.matlab.systems import System
-from ddfc_client.files.matlab.toolbox import MAKES_CONTROLLER, MAKES_GAIN, MAKES_SYSTEM
+from ddfc_client.files.matlab.toolbox import MAKES_CONTROLLER, MAKES_SYSTEM
 from ddfc_client.files.model.contents import Contents, folded, same
 from ddfc_client.files.variables import Unreadable
 
