@@ -378,7 +378,7 @@ class _Interpreter:
     def _command(self, statement: Statement) -> None:
         name, *words = statement.words
         if name in ("clear", "clearvars"):
-            self._clear(words)
+            self._clear(words, self.evaluator.place(statement.line))
         elif name == "syms":
             self._declare(words, statement)
         elif name in ("load", "run", "eval", "evalin", "assignin") and not self._include(statement):
@@ -395,13 +395,14 @@ class _Interpreter:
                 )
                 self._set(name, symbolic.symbol(name) if is_plain else unknown, statement)
 
-    def _clear(self, words: list[str]) -> None:
+    def _clear(self, words: list[str], place: str) -> None:
         values = self._workspace.values
         names = [word for word in words if not word.startswith("-") and word not in ("all", "variables")]
         if not names or "all" in words:
             if "nargin" in values:  # a function's results are looked for where it began
                 values.clear()
             elif values:
+                self._workspace.notes.append(f"the model is the one before the `clear` on {place}")
                 self.cleared = [*self.cleared[-MOST_NESTING:], self._workspace]
                 self.evaluator.workspace, self._doubted = Workspace(), {}
             return
