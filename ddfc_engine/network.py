@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from ddfc_engine import snapshots
-from ddfc_engine.arrays import Floats, Ints, whole_number
+from ddfc_engine.arrays import Floats, Ints, one_per_agent, whole_number
 from ddfc_engine.cost_table import CostTable, tabulate
 from ddfc_engine.costs import Cost, evaluate_custom, has_custom
 from ddfc_engine.custom_costs import StandingCustomCosts
@@ -17,8 +17,9 @@ from ddfc_engine.errors import InputError
 from ddfc_engine.helpers import usable_cores
 from ddfc_engine.identification import Identification, verdict
 from ddfc_engine.kernel.batch import BAD_STATE, entry_point
+from ddfc_engine.kernel.loop import WITHDRAWAL
 from ddfc_engine.layout import status as column
-from ddfc_engine.learners import Policy
+from ddfc_engine.learners import Adaptive, Policy
 from ddfc_engine.limits import checked_amount
 from ddfc_engine.phase import EXPLANATIONS, Phase
 from ddfc_engine.response import Shortcoming
@@ -66,6 +67,8 @@ class Network:
         True
     """
 
+    WITHDRAWAL_ROUNDS = int(WITHDRAWAL)  # outside the envelope, a trim falls to 0 within these
+
     def __init__(self, spec: Spec, *, threads: int | None = None) -> None:
         if not isinstance(spec, Spec):
             raise InputError(
@@ -96,6 +99,7 @@ class Network:
         dropped: int = 0,
         x_ref: ArrayLike | None = None,
         u_ref: ArrayLike | None = None,
+        last_trim: tuple[ArrayLike, ArrayLike] | None = None,
     ) -> Floats:
         """Play a round: states (m, n) in, controls (m, p) out. On an InputError nothing has changed.
 
@@ -108,6 +112,8 @@ class Network:
             x_ref, u_ref: This round's reference, for all agents or for each. The baseline acts on it at once,
                 and costs are measured from it. It stays in force until the next, or until a cost names one.
                 Without u_ref, the input is the steady one that the model and the cost call for.
+            last_trim: After rounds in which the plant fell back: its last trims, and in how many of the last
+                WITHDRAWAL_ROUNDS each x was outside the envelope. The limits go on from there.
         """
         indices = (self._everyone if agents is None else self.group(agents)).indices
         count, revealing = len(indices), cost is not None or self._custom.any
@@ -116,6 +122,7 @@ class Network:
         if (
             revealing
             or referring
+            or last_trim
             or not (
                 type(x) is np.ndarray and x.dtype is _FLOAT and x.shape == (count, self._n) and x.flags.carray
             )
@@ -124,8 +131,14 @@ class Network:
         applied = _AS_SENT if applied is None else self.spec.controls(applied, count)
         gap = (type(dropped) is not int or dropped != 0) and whole_number("dropped", dropped, 0) > 0
         references = self.spec.references(x_ref, u_ref, count) if referring else None
+        if last_trim:
+            trim = self.spec.controls(last_trim[0], count, "last_trim")
+            self.spec.check_size("last_trim", trim)
+            withdrawn = one_per_agent("rounds_outside", last_trim[1], 1, count) / WITHDRAWAL
         if revealing:
             self._reveal(indices, cost)
+        if last_trim:
+            self._state.take_over(indices, trim, withdrawn, applied, gap)
         if references:
             self._state.ask_reference(indices, *references)
         u = np.empty((count, self._p))
@@ -276,6 +289,20 @@ class Network:
         """
         own = self._state.memory[self.group(agents).indices, : self._own.control.slow.stop]
         return own[:, self._own.reference.feedforward] + self.spec.u0, own[:, self._own.control.slow]
+
+    def reference_terms(self, agents: Agents = None) -> tuple[Floats, Floats]:
+        """The x_ref in force, and the gain G, (agents or 1, p, n), by which a new one moves the feedforward.
+
+        Without a u_ref, the feedforward is u0 + G (x_ref - x0).
+        """
+        indices = self.group(agents).indices
+        x_ref = self._state.memory[indices, self._own.cost.ref][:, : self._n] + self.spec.x0
+        return x_ref, self._state.reference_gain(indices)
+
+    @property
+    def costs_move_baseline(self) -> bool:
+        """Whether the references in a `Quadratic` are fed forward, as a step's are."""
+        return isinstance(self.spec.learner, Adaptive) and not self.spec.outputs_only
 
     def reason(self, agent: int) -> str:
         """Why the agent played its baseline in its last round, if it was GUARDED or HOLDING."""

@@ -99,23 +99,47 @@ class State:
 
     def held_at(self, agents: Ints, table: CostTable) -> Floats:
         """The z that kernel/reference.py makes of the references in a cost for all m agents."""
-        spec, at = self.spec, self.layout.model.at
+        spec = self.spec
         ref, W = table.ref[agents % len(table.ref)] - self._origin, table.W[agents % len(table.W)]
         if not table.has_reference or spec.outputs_only or isinstance(spec.learner, Paper):
             return 0 * ref
         if table.has_input_reference:
             return ref
+        return self._cheapest(agents, W, ref[..., None])[..., 0]
+
+    def reference_gain(self, agents: Ints) -> Floats:
+        """The feedforward for each unit of an x_ref that comes alone, (agents or, if all alike, 1, p, n)."""
+        n, p, W = self.spec.n, self.spec.p, self.memory[agents, self._own.cost.W]
+        if self.spec.outputs_only:
+            return np.zeros((1, p, n))
+        if not self.unknown and (W[0] == W).all():
+            agents, W = agents[:1], W[:1]
+        return self.feedforward(self._cheapest(agents, W.reshape(-1, n + p, n + p), np.eye(n + p, n)).mT).mT
+
+    def _cheapest(self, agents: Ints, W: Floats, refs: Floats) -> Floats:
+        """The steady z that costs least for each column of `refs`. With no model, that column itself."""
+        spec, at = self.spec, self.layout.model.at
         G, reach = (
             self.models.rows[agents % len(self.models.rows), field].reshape(len(agents), spec.p, -1)
             for field in (at.steady_gain, at.reach)
         )
         ridge = column.STEADY_RIDGE * reach @ np.diagonal(W, axis1=1, axis2=2)[..., None] + 1e-300
-        cheapest = np.linalg.solve(G @ W @ G.mT + ridge * np.eye(spec.p), G @ W @ ref[..., None])
-        return np.where(abs(G).max(axis=(1, 2))[:, None] > 0, (G.mT @ cheapest)[..., 0], ref)
+        cheapest = np.linalg.solve(G @ W @ G.mT + ridge * np.eye(spec.p), G @ W @ refs)
+        return np.where(abs(G).max(axis=(1, 2))[:, None, None] > 0, G.mT @ cheapest, refs)
 
     def feedforward(self, z: Floats) -> Floats:
         """The control at x = 0 of the baseline about z."""
         return z[..., self.spec.n :] + z[..., : self.spec.n] @ self.spec.K.T
+
+    def take_over(self, agents: Ints, trim: Floats, withdrawn: Floats, applied: Floats, gap: bool) -> None:
+        """Have kernel/limits.py go on from a trim that it did not choose. `applied` may be empty."""
+        at, memory = self._own.control, self.memory
+        if applied.size and gap:  # it belongs to another x than the control last sent
+            memory[agents, at.sent] = applied - self.spec.u0
+        elif applied.size:  # the kernel adds this back
+            trim = trim - (applied - self.spec.u0 - memory[agents, at.sent])
+        memory[agents, at.trim] = trim
+        memory[agents, at.withdrawn] = np.maximum(memory[agents, at.withdrawn], withdrawn.clip(0, 1))
 
     # Policies
 

@@ -25,7 +25,7 @@ The server must never take what the plant did meanwhile for a disturbance. Three
 
 1. Every sample has a round number, sent or not. A request declares as `dropped` all the numbers between the
    server's round and its own, and no disturbance is inferred across them.
-2. The step after a fallback declares that control as `applied`.
+2. The step after a fallback declares that control as `applied`, and the trim in it as `last_trim`.
 3. Where nobody knows what the plant applied, a number is left out, which makes a gap by rule 1.
 
 On each new stream the server states its round, and is believed. If it is behind, the difference is reported
@@ -42,7 +42,7 @@ from numpy.typing import ArrayLike
 
 from ddfc import codec
 from ddfc.v1 import control_pb2 as pb
-from ddfc_client.cost_ledger import CostLedger, check_cost
+from ddfc_client.cost_ledger import CostLedger, checked_table
 from ddfc_client.errors import (
     BadInputError,
     FencedError,
@@ -52,8 +52,10 @@ from ddfc_client.errors import (
     UnavailableError,
     from_rejection,
 )
-from ddfc_client.fallback import Fallback
+from ddfc_client.fallback import Fallback, Held
+from ddfc_client.reference_ledger import Reference, ReferenceLedger
 from ddfc_client.results import Reply
+from ddfc_client.tally import Tally
 from ddfc_engine import Cost, InputError
 from ddfc_engine.arrays import Floats, one_per_agent, whole_number
 
@@ -107,17 +109,20 @@ class Attachment:
     n: int
     p: int
     fallback: Fallback
+    attached: pb.Attached  # the last
 
     def __init__(self, warn: Callable[[str], None]) -> None:
         self.state, self._warn = NEW, warn
         self.round = 0  # of the last step that ended
         self.last_trip = 0.0  # the seconds that the last request with a deadline took; `Loop` times it
-        self._costs = CostLedger(self._point)
+        self.tally = Tally()
+        self._costs, self._references = CostLedger(self._point), ReferenceLedger()
         # The server, as last heard from.
         self._server_round = self._largest_message = 0
         self._last_reply = pb.Reply()
         # The step: its arguments, and its outcome so far.
         self._sample: tuple[Floats, Cost | None, Floats | None, int, bool]
+        self._reference: Reference | None = None
         self._outcome: Reply | Exception | None = None
         self._has_sent = False
         # The request.
@@ -133,14 +138,25 @@ class Attachment:
     # ---- A step ----
 
     def begin(
-        self, x: Any, cost: Cost | None, applied: ArrayLike | None, dropped: int, has_deadline: bool
+        self,
+        x: Any,
+        cost: Cost | None,
+        applied: ArrayLike | None,
+        dropped: int,
+        has_deadline: bool,
+        x_ref: ArrayLike | None = None,
+        u_ref: ArrayLike | None = None,
     ) -> None:
         """Start a step with the arguments of `Loop.step`. If this raises, nothing has changed."""
         if (following := TRANSITIONS[self.state].get(BEGIN)) is None:
             raise self._why_no_step()
         # The server checks values too. But its verdict may come too late to raise, or take with it the
         # cost of an earlier step.
-        check_here = has_deadline or following is WAITING or not self._costs.is_settled
+        check_here = (
+            has_deadline
+            or following is WAITING
+            or not (self._costs.is_settled and self._references.is_settled)
+        )
         is_plain = type(x) is np.ndarray and x.shape == self._shape and x.dtype is codec.FLOAT
         if not is_plain or (check_here and not np.vdot(x, x) < 1e200):  # NaN fails the comparison
             x = self.states(x)
@@ -148,26 +164,34 @@ class Attachment:
             dropped = whole_number("dropped", dropped, 0, most=2**40)
         controls = self._applied if applied is None else self.controls("applied", applied)
         if cost is not None and check_here:
-            check_cost(cost, len(self.agents), self.fallback.x0, self.fallback.u0)
+            checked_table(cost, len(self.agents), self.fallback.x0, self.fallback.u0)
+        self._reference = None if x_ref is None and u_ref is None else self.fallback.reference(x_ref, u_ref)
         self._sample = x, cost, controls, dropped, has_deadline
         self.state, self._outcome, self._has_sent = following, None, False
 
     def send(self, seconds_left: float | None) -> bool:
         """Make the step's request outstanding, unless the step is to go without one."""
-        x, cost, applied, dropped, _ = self._sample
+        x, cost, applied, dropped, has_deadline = self._sample
         try:
             if self.state is not STEPPING or (self._misses and self._must_slip(seconds_left)):
                 self._misses = 0
-                if cost is not None:
-                    self._costs.keep(cost)
+                self._keep_news()
                 return False
             request = pb.ControlRequest()
             step = request.step
             step.round, step.x = self.round + 1 + dropped, x.tobytes()
             if applied is not None:
                 step.applied = applied.tobytes()
-            if cost is not None or self._costs.is_due:
+            if self._applied is not None and self.fallback.needs_continuity:
+                self.fallback.write_last_trim(step, applied)
+            if has_cost := cost is not None or self._costs.is_due:
                 self._costs.write(step, cost)
+            if has_cost or self._reference or not self._references.is_settled:
+                self._references.write(step, cost, self._reference)
+            if has_deadline:
+                step.has_deadline = True
+            if self.tally.is_due:
+                self.tally.write(step.report)
         except Exception as error:  # a cost is the user's own code
             self._outcome = error
             return False
@@ -183,6 +207,7 @@ class Attachment:
         if state is not STEPPING or type(reply) is not Reply:
             return self._end_without_reply(state, is_connected)
         self.round, self._applied, self._misses = reply.round, None, 0
+        self.fallback.follow(self._step, self._last_reply)
         if self._failover or self._lost_rounds:
             reply.failover, reply.lost_rounds = self._failover, self._lost_rounds
             self._failover, self._lost_rounds = False, 0
@@ -192,16 +217,31 @@ class Attachment:
         """Finish the step with no control at all, as when it is cancelled."""
         self.state = TRANSITIONS[self.state][END]
         self._leave_gap()
-        _, cost, _, _, _ = self._sample
-        if cost is not None and not self._has_sent:
+        if not self._has_sent:
             with suppress(Exception):  # the interruption matters more
-                self._costs.keep(cost)
+                self._keep_news()
+
+    def baseline(self, x: ArrayLike) -> Floats:
+        """The controls with no trim, for the reference in force."""
+        return self.fallback.baseline(self.states(x), self._references.unseen)
+
+    def fall_back(self, x: Floats, applied: Floats | None, held: Held | None = None) -> Floats:
+        """The controls of a round that the server does not answer. See `Fallback.play`."""
+        self._applied = self.fallback.play(x, self._references.unseen, applied, held)
+        return self._applied.copy()
 
     def close(self) -> None:
         self.state = TRANSITIONS[self.state][CLOSE]
 
+    def _keep_news(self) -> None:
+        """Keep the cost and the reference of a step that is not sent."""
+        _, cost, _, _, _ = self._sample
+        if cost is not None:
+            self._costs.keep(cost)
+        self._references.keep(cost, self._reference)
+
     def _end_without_reply(self, state: State, is_connected: bool) -> Reply:
-        x, _, _, dropped, has_deadline = self._sample
+        x, _, applied, dropped, has_deadline = self._sample
         if state is CLOSED:
             raise RuntimeError("the loop was closed during a step")
         if state is FENCED:
@@ -216,9 +256,11 @@ class Attachment:
         elif self._has_sent:
             self._misses += 1
         self.round += 1 + dropped
-        self._applied = self.fallback.control(x)
+        self.tally.count_fallbacks(1)
         cause = self._trouble or ("the reply was late" if is_connected else "no server can be reached")
-        return Reply(self._applied.copy(), self.round, self._last_reply, fallback=True, cause=str(cause))
+        return Reply(
+            self.fall_back(x, applied), self.round, self._last_reply, fallback=True, cause=str(cause)
+        )
 
     def _must_slip(self, seconds_left: float | None) -> bool:
         """Whether to keep this sample back. A rig whose clock has gained a round on its neighbour's waits
@@ -246,15 +288,16 @@ class Attachment:
             self.agents, self.n, self.p = shape
             self.round = self._server_round = attached.round
             self._shape = len(self.agents), self.n
-            self._last_reply = _as_reply(attached)
+            self._last_reply, self.fallback = _as_reply(attached), Fallback(attached)
         elif self.state is CLOSED:
             raise RuntimeError("the loop was closed")
         elif shape != (self.agents, self.n, self.p):
             raise SessionNotFoundError("session", "it was replaced by one of other dimensions; attach again")
         else:
+            self.fallback.attach(attached)
             self._resume(attached)
         self.state = TRANSITIONS[self.state][ATTACH]
-        self.fallback, self._largest_message = Fallback(attached), attached.largest_message
+        self.attached, self._largest_message = attached, attached.largest_message
         self._failover |= attached.failover
 
     def outgoing(self) -> bytes:
@@ -263,7 +306,7 @@ class Attachment:
         if (dropped := step.round - self._server_round - 1) or self._was_written:
             step.dropped = max(dropped, 0)
         if len(data := self._request.SerializeToString()) > self._largest_message:
-            self._costs.refuse()
+            self._refuse()
             raise LimitError(
                 f"the step takes {len(data):,} bytes, over this server's limit of "
                 f"{self._largest_message:,} (--max-message-mib); attach fewer agents to each loop"
@@ -281,6 +324,10 @@ class Attachment:
         self._last_reply, self._server_round, self._trouble = reply, number, None
         if not self._costs.is_settled:
             self._costs.confirm()
+        if not self._references.is_settled:
+            self._references.confirm()
+        if reply.HasField("fallback"):
+            self.fallback.hear(reply)
         if self._has_sent:
             self._outcome = Reply(u, number, reply)
         return True
@@ -291,6 +338,7 @@ class Attachment:
             self.state, self._trouble = TRANSITIONS[self.state][FENCE], error
             return
         self.state = TRANSITIONS[self.state][SETTLE]
+        self.tally.count_fallbacks(self._step.report.fallbacks)
         if self.state is STEPPING and self._has_sent:
             self._outcome = error
         elif self.state is not CLOSED:
@@ -311,12 +359,20 @@ class Attachment:
             self._jump_ahead()
         if attached.round != answered:
             self._costs.doubt(step)
+            self._references.doubt(step)
+            if self.fallback.needs_continuity and not step.HasField("last_trim"):
+                applied = codec.unpack_rows("applied", step.applied, len(self.agents), self.p)
+                self.fallback.write_last_trim(step, applied if self._applied is None else None)
+
+    def _refuse(self) -> None:
+        self._costs.refuse()
+        self._references.refuse()
 
     def _take_rejection(self, rejection: pb.Rejection) -> bool:
         if rejection.reason == "OUT_OF_ORDER" and self._step.round <= self._server_round:
             self._jump_ahead()  # the server has a round of that number, but no reply to repeat
             return False
-        self._costs.refuse()
+        self._refuse()
         self.fail(from_rejection(rejection))
         return True
 
@@ -336,7 +392,7 @@ class Attachment:
         """`x` checked and shaped (k, n)."""
         x = one_per_agent("x", x, self.n, len(self.agents))
         if (size := abs(x).max()) > self.fallback.largest_state:
-            raise InputError("x", f"expected states small enough for -Kx to be finite, got {size:g}")
+            raise InputError("x", f"expected numbers small enough for -Kx to be finite, got {size:g}")
         return x
 
     def controls(self, name: str, u: ArrayLike) -> Floats:

@@ -104,6 +104,12 @@ class Loop:
     def fallback(self, x: ArrayLike | None = None) -> Floats:
         return self._loop.fallback(x)
 
+    def coast(self, x: ArrayLike, last: ArrayLike) -> Floats:
+        async def coast() -> Floats:
+            return self._loop.coast(x, last)
+
+        return self._thread.run(coast())
+
     def sample_period(self) -> float | None:
         return self._thread.run(self._loop.sample_period())
 
@@ -115,12 +121,16 @@ class Loop:
         *,
         deadline: float | None = None,
         dropped: int = 0,
+        x_ref: ArrayLike | None = None,
+        u_ref: ArrayLike | None = None,
     ) -> Reply:
         called = now()
 
         async def step() -> Reply:
             left = deadline - (now() - called) if isinstance(deadline, float | int) else deadline
-            return await self._loop.step(x, cost, applied, deadline=left, dropped=dropped)
+            return await self._loop.step(
+                x, cost, applied, deadline=left, dropped=dropped, x_ref=x_ref, u_ref=u_ref
+            )
 
         return self._thread.run(step())
 
@@ -152,6 +162,12 @@ class Session:
 
     def resume(self, agents: Iterable[int] | None = None) -> None:
         self._thread.run(self._session.resume(agents))
+
+    def set_authority(self, authority: ArrayLike | None, agents: Iterable[int] | None = None) -> None:
+        self._thread.run(self._session.set_authority(authority, agents))
+
+    def reset(self, agents: Iterable[int] | None = None) -> None:
+        self._thread.run(self._session.reset(agents))
 
     def export_policy(self) -> Policy:
         return self._thread.run(self._session.export_policy())

@@ -4,6 +4,8 @@ import uuid
 from collections.abc import Iterator, Sequence
 from typing import Self
 
+import numpy as np
+
 from ddfc import codec
 from ddfc.pacing import Pacer
 from ddfc.v1 import control_pb2 as pb
@@ -70,7 +72,14 @@ class Client:
             neighbour_timeout=positive_number("neighbour_timeout", neighbour_timeout, allow_zero=True),
         )
         response = await self._connection.ask("CreateSession", request, LONG_DEADLINE)
-        return self.session(response.session.name)
+        session = self.session(response.session.name)
+        if (
+            not response.session.method
+            and np.isfinite(np.r_[spec.authority, spec.slew, *spec.envelope]).any()
+        ):
+            await session.delete()
+            raise InputError("spec", "this server's release would ignore the limits on the trim; upgrade it")
+        return session
 
     def session(self, session_id: str) -> Session:
         """An existing session. Nothing is asked of the server until it is used."""

@@ -6,13 +6,14 @@ from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar
-from weakref import WeakSet
+from weakref import WeakKeyDictionary, WeakSet
 
 import grpc
 from asyncio_throttle import Throttler
 
 from ddfc.pacing import Pacer
 from ddfc.v1.control_pb2_grpc import ControlServiceStub
+from ddfc_client.attachment import Attachment
 from ddfc_client.channel import Channel
 from ddfc_client.clock import now
 from ddfc_client.errors import UnavailableError, from_rpc
@@ -72,6 +73,8 @@ class Connection:
         token = token and token.strip()
         if token and not (token.isascii() and token.isprintable()):
             raise InputError("token", "expected one line of printable ASCII")
+        # Each with its session's name, so that a command reaches this client's own fallbacks at once.
+        self.attachments: WeakKeyDictionary[Attachment, str] = WeakKeyDictionary()
         self.metadata = (("authorization", f"Bearer {token}"),) if token else ()
         self.timeout, self.pacer = timeout, pacer
         self._tls, self._credentials = tls, tls.credentials() if tls else None

@@ -6,8 +6,10 @@ import math
 from functools import partial
 from typing import Self
 
+import numpy as np
 from numpy.typing import ArrayLike
 
+from ddfc import codec
 from ddfc.v1 import control_pb2 as pb
 from ddfc_client.attachment import NEW, WAITING, Attachment
 from ddfc_client.clock import done_by, now
@@ -46,8 +48,8 @@ class Loop:
         self, connection: Connection, session: str, agents: list[int], reconnect_timeout: float | None
     ) -> None:
         self._connection, self._session, self._reconnect_timeout = connection, session, reconnect_timeout
-        self._attachment = Attachment(partial(log.warning, "falling back to -Kx: %s"))
-        self._stream = Stream(connection, session, agents)
+        self._attachment = Attachment(partial(log.warning, "falling back: %s"))
+        self._stream = Stream(connection, session, agents, self._attachment.tally.time)
         self._exchanging: asyncio.Task[None] | None = None  # for a request that may outlive its step
 
     async def __aenter__(self) -> Self:
@@ -56,6 +58,7 @@ class Loop:
             raise RuntimeError("a loop attaches once; call session.attach() for another")
         await self._stream.persist(self._attach, self._connection.timeout)
         self.agents, self.n, self.p = attachment.agents, attachment.n, attachment.p
+        self._connection.attachments[attachment] = self._session
         return self
 
     async def __aexit__(self, *_: object) -> None:
@@ -80,14 +83,28 @@ class Loop:
         self._attachment.round = number
 
     def fallback(self, x: ArrayLike | None = None) -> Floats:
-        """The control of K alone, (k, p): u0 - K (x - x0), within the bounds. Without `x`, that at x0."""
+        """The control of K alone, (k, p): u_ref - K (x - x_ref), within the bounds. Without `x`, u0."""
+        return self._attachment.fallback.at_rest() if x is None else self._attachment.baseline(x)
+
+    def coast(self, x: ArrayLike, last: ArrayLike) -> Floats:
+        """The controls, (k, p), for a sample that cannot be stepped because some agents' rows are not finite.
+
+        Those agents get their row of `last` again, and the others what a late step gives. Count the sample
+        in the next step's `dropped`.
+        """
         attachment = self._attachment
-        if x is None:
-            return attachment.fallback.at_rest(len(self.agents))
-        return attachment.fallback.control(attachment.states(x))
+        rows: Floats = np.ma.filled(np.ma.asarray(x, float), np.nan)
+        usable = attachment.states(np.isfinite(rows)).min(axis=1, keepdims=True) > 0
+        states = attachment.states(np.where(np.isfinite(rows), rows, 0))
+        if not usable.any():
+            return attachment.controls("last", last)
+        held = ~usable, attachment.controls("last", last)
+        return attachment.fall_back(np.where(usable, states, attachment.fallback.x0), None, held)
 
     async def sample_period(self) -> float | None:
-        """Ask the server for the `dt` of the session's model, in seconds. None if it has none."""
+        """The `dt` of the session's model, in seconds. None if it has none."""
+        if self._attachment.state is not NEW and self._attachment.attached.HasField("fallback"):
+            return self._attachment.attached.dt or None
         return await ask_sample_period(self._connection, self._session)
 
     async def step(
@@ -98,6 +115,8 @@ class Loop:
         *,
         deadline: float | None = None,
         dropped: int = 0,
+        x_ref: ArrayLike | None = None,
+        u_ref: ArrayLike | None = None,
     ) -> Reply:
         """Send this round's states, (k, n), and get its controls. Bad input changes nothing.
 
@@ -105,12 +124,15 @@ class Loop:
             cost: The cost of the round before. It stays in force until the next one.
             applied: The control that was really applied in the round before, if not the reply's.
             deadline: Seconds from now. If no answer has come by then, for whatever reason but bad input
-                or a newer attachment, the reply is the fallback -Kx. Without one, the step waits, also
-                through a restart of the server.
+                or a newer attachment, the reply is the fallback: the baseline, and a trim that goes from the
+                last one to its slow part. Without one, the step waits, also through a restart of the server.
             dropped: How many samples the plant has skipped since the last step.
+            x_ref, u_ref: This round's reference, for all agents or for each. The baseline acts on it at once,
+                and costs are measured from it. It stays in force until the next, or until a cost names one.
+                Without u_ref, the input is the steady one that the model and the cost call for.
         """
         attachment, due = self._attachment, None if deadline is None else _due(deadline)
-        attachment.begin(x, cost, applied, dropped, due is not None)
+        attachment.begin(x, cost, applied, dropped, due is not None, x_ref, u_ref)
         try:
             if attachment.state is WAITING:
                 assert self._exchanging is not None
@@ -163,8 +185,7 @@ class Loop:
 
 async def ask_sample_period(connection: Connection, session: str) -> float | None:
     """From the spec as it comes, since decoding one needs SciPy."""
-    model = (await connection.ask("GetSession", pb.GetSessionRequest(name=session))).spec.dynamics
-    return model.dt if model.HasField("dt") else None
+    return codec.sample_period((await connection.ask("GetSession", pb.GetSessionRequest(name=session))).spec)
 
 
 def _due(deadline: float) -> float:

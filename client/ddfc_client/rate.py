@@ -19,9 +19,11 @@ from ddfc_client.errors import FencedError, ServiceError
 from ddfc_client.loop import Loop
 from ddfc_client.results import Reply
 from ddfc_engine import Cost, InputError
-from ddfc_engine.arrays import Floats, floats, one_per_agent, positive_number, vectors, whole_number
+from ddfc_engine.arrays import Floats, floats, positive_number, vectors, whole_number
 
 log = logging.getLogger("ddfc_client")
+
+Schedule = ArrayLike | Callable[[], ArrayLike | None] | None
 
 _SAME_RATE = 0.01  # lets dt = 0.0167 pass for 60 Hz
 
@@ -52,7 +54,7 @@ class RateReport:
 
     Attributes:
         rounds: Controls applied.
-        fallbacks: Those of them that were -Kx, for want of a reply in time.
+        fallbacks: Those of them that were the fallback, for want of a reply in time.
         overruns: Rounds that ended after their period did.
         skipped: Periods with no control at all.
         worst_latency: The most seconds from the start of a period until its control was applied.
@@ -97,12 +99,14 @@ async def run_at_rate(
     report: RateReport | None = None,
     max_dropped: int | None = 10,
     final: ArrayLike | None = None,
+    x_ref: Schedule = None,
+    u_ref: Schedule = None,
 ) -> RateReport:
     """Sense, step and actuate at `rate` Hz. Either function may be async.
 
     A sample is dropped if `sense` raises, or returns None, NaN or anything else that is not the states.
-    The actuator is written all the same: an agent whose own row is usable gets -Kx, and any other its last
-    control again.
+    The actuator is written all the same: an agent whose own row is usable gets the fallback, and any other
+    its last control again.
 
     Args:
         sense: Returns the states.
@@ -115,6 +119,7 @@ async def run_at_rate(
         final: The control, (k, p) or one row for all, that is written before any error is raised. Default:
             u0 within the bounds. If given, it is written at a normal end and on cancelling too. After
             `FencedError` nothing is written, as another loop has the plant.
+        x_ref, u_ref: The reference, as in `Loop.step`; or a function that returns this period's.
 
     Returns:
         The report.
@@ -127,7 +132,7 @@ async def run_at_rate(
     if deadline > period:
         raise InputError("deadline", f"expected at most one period, {period:g} s, got {deadline:g}")
     periods = None if periods is None else whole_number("periods", periods, 0)
-    run = _Run(loop, sense, actuate, cost, report or RateReport(), max_dropped, final)
+    run = _Run(loop, sense, actuate, cost, report or RateReport(), max_dropped, final, (x_ref, u_ref))
     checking, last = asyncio.create_task(_warn_of_another_rate(loop, 1 / period)), -1
     try:
         async for tick in ticks(rate, periods):
@@ -182,12 +187,15 @@ class _Run:
         report: RateReport,
         max_dropped: int | None,
         final: ArrayLike | None,
+        references: tuple[Schedule, Schedule],
     ) -> None:
         self._loop, self._sense, self._actuate, self._cost, self.report = loop, sense, actuate, cost, report
         self._max_dropped = math.inf if max_dropped is None else whole_number("max_dropped", max_dropped, 0)
         self._final = self._held = loop.fallback() if final is None else _for_every_agent(loop, final)
         self._applied: ArrayLike | None = None
         self._revealed: Cost | None = None
+        self._references = references
+        self._unsent: list[ArrayLike | None] = [None, None]
         # Samples since the last step. A real plant has run on since the agents last heard from it.
         self._gap = int(loop.round > 0)
         self._dropped_in_a_row = 0
@@ -214,15 +222,25 @@ class _Run:
     async def _step(self, x: Any, tick: Tick, deadline: float) -> Reply:
         if self._cost and (revealed := self._cost()) is not None:
             self._revealed = revealed
+        references = [given() if callable(given) else given for given in self._references]
+        if any(reference is not None for reference in references):
+            self._unsent = references
+        x_ref, u_ref = self._unsent
         try:
             reply = await self._loop.step(
-                x, self._revealed, self._applied, deadline=deadline - tick.elapsed, dropped=self._gap
+                x,
+                self._revealed,
+                self._applied,
+                deadline=deadline - tick.elapsed,
+                dropped=self._gap,
+                x_ref=x_ref,
+                u_ref=u_ref,
             )
         except InputError as error:
             if error.argument != "x":
                 raise
             return self._hold(x, error)
-        self._revealed, self._gap, self._dropped_in_a_row = None, 0, 0
+        self._revealed, self._unsent, self._gap, self._dropped_in_a_row = None, [None, None], 0, 0
         self.report.fallbacks += reply.fallback
         return reply
 
@@ -236,9 +254,7 @@ class _Run:
             log.warning("holding the control, for want of a usable sample: %r", error)
         u = self._held
         with suppress(ValueError, TypeError):  # then no row is usable
-            rows: Floats = np.ma.filled(np.ma.asarray(x, float), np.nan)
-            finite = one_per_agent("x", np.isfinite(rows), self._loop.n, len(u)).all(axis=1, keepdims=True)
-            u = np.where(finite, self._loop.fallback(np.where(np.isfinite(rows), rows, 0)), u)
+            u = self._loop.coast(x, u)
         return self._without_a_round(u, f"no usable sample: {error!r}")
 
     def _without_a_round(self, u: Floats, cause: str) -> Reply:

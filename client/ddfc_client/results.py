@@ -1,9 +1,9 @@
 """What the SDK returns."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import UTC, datetime
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,6 +16,10 @@ from ddfc_engine.arrays import Floats, Ints
 _PHASES = {phase.value: phase for phase in Phase}
 
 
+def _nothing() -> Any:
+    return np.zeros(0)
+
+
 @dataclass(eq=False, slots=True)
 class Reply:
     """One round's answer, for the k agents of a loop.
@@ -23,8 +27,7 @@ class Reply:
     Attributes:
         u: The control to apply now, (k, p). Finite, and within the bounds.
         round: The round's number.
-        fallback: `u` is not the server's: -Kx if no answer came by the deadline, or what `run_at_rate` writes
-            for want of a sample.
+        fallback: `u` is not the server's: no answer came by the deadline, or `run_at_rate` had no sample.
         cause: Why it came to a fallback.
         failover: The agents have moved to another replica since the last answer.
         lost_rounds: How many answered rounds the server has forgotten since the last answer, through a
@@ -73,7 +76,13 @@ class Reply:
 
 @dataclass(frozen=True)
 class SessionInfo:
-    """What never changes about a session."""
+    """What never changes about a session.
+
+    Attributes:
+        unknown_dynamics: Its agents find their model by probing.
+        method: "least_squares", "gradient" or "paper". Empty if it was made before there were methods.
+        outputs_only: Its model is a response.
+    """
 
     id: str
     created: datetime
@@ -84,6 +93,8 @@ class SessionInfo:
     learner: str
     unknown_dynamics: bool
     neighbour_timeout: float
+    method: str = ""
+    outputs_only: bool = False
 
     @classmethod
     def decode(cls, session: pb.Session) -> Self:
@@ -97,6 +108,8 @@ class SessionInfo:
             session.learner,
             session.unknown_dynamics,
             session.neighbour_timeout,
+            session.method,
+            session.outputs_only,
         )
 
 
@@ -110,6 +123,13 @@ class Status:
         late: Whether its neighbours have stopped waiting for it.
         reasons: By agent number, why it is GUARDED or HOLDING.
         disagreement: The relative spread of all agents' policies.
+        saving: The share of the baseline's recent cost that its policy saves, or with too little authority
+            would save. It is the model's word, over some 500 rounds. NaN for `Paper` without the guard.
+        cost: Its measured cost a round, over the same rounds.
+        trim, authority: Its last trim, and the limit in force on that, each (m, p).
+        fallbacks: Rounds so far in which its plant had no reply in time.
+        round_trip, worst_round_trip: Seconds from a step to its reply, as its plant last reported them: the
+            mean and the longest over a fifth of a second. NaN before the first report.
     """
 
     rounds: Ints
@@ -119,9 +139,22 @@ class Status:
     late: NDArray[np.bool_]
     reasons: Mapping[int, str]
     disagreement: float
+    saving: Floats = field(default_factory=_nothing)
+    cost: Floats = field(default_factory=_nothing)
+    trim: Floats = field(default_factory=_nothing)
+    authority: Floats = field(default_factory=_nothing)
+    fallbacks: Ints = field(default_factory=_nothing)
+    round_trip: Floats = field(default_factory=_nothing)
+    worst_round_trip: Floats = field(default_factory=_nothing)
 
     @classmethod
     def decode(cls, status: pb.SessionStatus) -> Self:
+        m = len(status.rounds)
+
+        def rows(packed: bytes) -> Floats:
+            """A server of an earlier release sends none."""
+            return np.frombuffer(packed or codec.pack([np.nan] * m), codec.FLOAT).reshape(m, -1).copy()
+
         return cls(
             np.array(status.rounds, np.int64),
             tuple(map(_PHASES.__getitem__, status.phases)),
@@ -130,4 +163,11 @@ class Status:
             np.array(status.late, bool),
             dict(sorted(status.reasons.items())),
             status.disagreement,
+            rows(status.saving)[:, 0],
+            rows(status.cost)[:, 0],
+            rows(status.trim),
+            rows(status.authority),
+            np.array(status.fallbacks or [0] * m, np.int64),
+            rows(status.round_trip)[:, 0],
+            rows(status.worst_round_trip)[:, 0],
         )

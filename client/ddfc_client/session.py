@@ -6,6 +6,7 @@ from typing import Any
 
 import grpc
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ddfc import codec
 from ddfc.v1 import control_pb2 as pb
@@ -17,7 +18,7 @@ from ddfc_client.errors import UnavailableError, from_rpc
 from ddfc_client.loop import Loop, ask_sample_period
 from ddfc_client.results import SessionInfo, Status
 from ddfc_engine import Identification, InputError, Policy, Spec
-from ddfc_engine.arrays import Floats, positive_number, whole_number
+from ddfc_engine.arrays import Floats, floats, positive_number, whole_number
 
 _SHORTEST_INTERVAL = 0.05  # the server's
 
@@ -66,21 +67,47 @@ class Session:
     async def resume(self, agents: Iterable[int] | None = None) -> None:
         await self._ask("ResumeLearning", agents=_numbers(agents))
 
+    async def set_authority(self, authority: ArrayLike | None, agents: Iterable[int] | None = None) -> None:
+        """Limit the size of the trim from the next round on: for all inputs, for each, or for each agent's.
+
+        At 0 the plant gets the baseline while learning goes on. None lifts the limit.
+
+        Example:
+            if (await session.status()).saving.min() > 0.2:
+                await session.set_authority(0.5)
+        """
+        amount = floats("authority", np.inf if authority is None else authority, allow_infinite=True)
+        answer = await self._ask(
+            "SetAuthority", agents=_numbers(agents), authority=codec.encode_array(amount)
+        )
+        limits = codec.decode_array("authority", answer.authority)
+        for attachment, session in list(self._connection.attachments.items()):
+            # A loop may be left over from a deleted session of the same name.
+            if (
+                session == self._name
+                and max(attachment.agents) < len(limits)
+                and attachment.p == limits.shape[1]
+            ):
+                attachment.fallback.lower_authority(limits[list(attachment.agents)])
+
+    async def reset(self, agents: Iterable[int] | None = None) -> None:
+        """Forget what was learned, and keep running. Agents that had no model probe again.
+
+        The costs, references, limits and round numbers stay, and the trim falls within its slew limit.
+        """
+        await self._ask("ResetLearning", agents=_numbers(agents))
+
     async def export_policy(self) -> Policy:
         """Every agent's policy, to start another session from: `Spec(..., policy=policy)`."""
         return codec.decode_policy((await self._ask("GetPolicy")).policy)
 
     async def estimates(self) -> tuple[Floats, Floats]:
-        """Every agent's model (A, B), shaped (m, n, n) and (m, n, p)."""
-        return _model(await self._ask("GetEstimates"))
+        """Every agent's model (A, B), shaped (m, n, n) and (m, n, p); or that of a response."""
+        return codec.decode_estimates(await self._ask("GetEstimates"))
 
     async def identification(self) -> Identification | None:
-        """The estimates, with their fit and disagreement. None if the dynamics were given."""
-        found = await self._ask("GetEstimates")
-        if not found.HasField("fit"):
-            return None
-        fit = codec.decode_array("fit", found.fit).copy()
-        return Identification(*_model(found), np.array(found.usable, bool), fit, found.disagreement)
+        """The estimates, with their fit and disagreement. None if there are none, as with a given model."""
+        return codec.decode_identification(await self._ask("GetEstimates"))
 
     async def export(self) -> bytes:
         """The session's whole state, for `Client.import_session`."""
@@ -127,10 +154,6 @@ class Session:
 
     async def _ask(self, method: str, **fields: Any) -> Any:
         return await self._connection.ask(method, getattr(pb, f"{method}Request")(name=self._name, **fields))
-
-
-def _model(found: pb.GetEstimatesResponse) -> tuple[Floats, Floats]:
-    return codec.decode_array("A", found.a).copy(), codec.decode_array("B", found.b).copy()
 
 
 def _numbers(agents: Iterable[int] | None) -> list[int]:

@@ -23,8 +23,12 @@ FIRST_DEADLINE = 10.0
 
 
 class Stream:
-    def __init__(self, connection: Connection, session: str, agents: list[int]) -> None:
-        self._connection = connection
+    """`on_trip` gets the moments at which each step was written and answered."""
+
+    def __init__(
+        self, connection: Connection, session: str, agents: list[int], on_trip: Callable[[float, float], None]
+    ) -> None:
+        self._connection, self._on_trip = connection, on_trip
         self._attach = pb.Attach(session=session, agents=agents, attachment_id=uuid.uuid4().hex)
         self._call: Any = None
         self._throttle = connection.throttle()
@@ -67,6 +71,8 @@ class Stream:
             self.abandon()
             call = None  # a traceback must not keep gRPC's threads alive
             raise
+        if self.is_open:
+            self._on_trip(self._written_at, perf_counter())
         self._written_at = math.inf
         return response
 

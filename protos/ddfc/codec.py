@@ -17,16 +17,20 @@ from ddfc_engine import (
     Gradient,
     Graph,
     Huber,
+    Identification,
     InputError,
     Paper,
     Policy,
     Quadratic,
+    Response,
     SoftLimit,
     Spec,
     UnknownDynamics,
+    UnknownResponse,
 )
 from ddfc_engine.arrays import Floats
 from ddfc_engine.costs import as_cost
+from ddfc_engine.spec import Plant
 
 FLOAT = np.dtype("<f8")
 _HIGHEST_RANK = 4
@@ -39,7 +43,10 @@ _FAMILIES: dict[str, Any] = {
 }
 _FAMILY_NAMES = {family: name for name, family in _FAMILIES.items()}
 # A message's fields are the engine's, in lower case.
-_ARRAYS = {kind: [field.name for field in fields(kind)] for kind in (*_FAMILIES.values(), Policy)}
+_ARRAYS = {
+    kind: [field.name for field in fields(kind) if field.name != "dt"]
+    for kind in (*_FAMILIES.values(), Policy, Response)
+}
 
 
 def pack(array: ArrayLike) -> bytes:
@@ -55,6 +62,11 @@ def unpack(name: str, data: bytes, rows: int, columns: int) -> Floats:
             f"got {len(data)} bytes",
         )
     return np.ndarray((rows, columns), FLOAT, bytearray(data))
+
+
+def unpack_rows(name: str, data: bytes, agents: int, columns: int) -> Floats | None:
+    """Packed floats as one row for all agents or one for each. None if there are none."""
+    return unpack(name, data, 1 if len(data) == 8 * columns else agents, columns) if data else None
 
 
 def encode_array(array: ArrayLike | None) -> pb.Array | None:
@@ -119,19 +131,18 @@ def encode_spec(spec: Spec) -> pb.Spec:
         u0=encode_array(spec.u0),
         guard=spec.guard,
         policy=encode_policy(spec.policy) if spec.policy else None,
+        authority=encode_array(spec.authority),
+        slew=encode_array(spec.slew),
+        envelope_lower=encode_array(spec.envelope[0]),
+        envelope_upper=encode_array(spec.envelope[1]),
+        **_encode_model(spec.dynamics),
     )
-    model, learner = spec.dynamics, spec.learner
-    if isinstance(model, Dynamics):
-        message.dynamics.CopyFrom(pb.Dynamics(a=encode_array(model.A), b=encode_array(model.B), dt=model.dt))
-    elif isinstance(model, UnknownDynamics):
-        settings: dict[str, Any] = vars(model) | {"amplitude": encode_array(model.amplitude)}
-        message.unknown_dynamics.CopyFrom(pb.UnknownDynamics(**settings))
-    if isinstance(learner, Paper):
+    if isinstance(learner := spec.learner, Paper):
         message.paper.CopyFrom(
             pb.Paper(eta=learner.eta, kappa=learner.kappa, gamma=learner.gamma, m0=encode_array(learner.M0))
         )
     else:
-        message.adaptive.SetInParent()
+        message.adaptive.method = spec.method
     return message
 
 
@@ -142,22 +153,41 @@ def decode_spec(message: pb.Spec) -> Spec:
         graph=_decode_graph(message.graph) if message.HasField("graph") else None,
         cost=decode_cost(message.cost) if message.HasField("cost") else None,
         K=_array(message, "gain", "K"),
-        learner=_decode_paper(message.paper) if message.HasField("paper") else Adaptive(),
+        learner=decode_learner(message),
         bounds=(_array(message, "lower", "bounds"), _array(message, "upper", "bounds")),
         x0=_array(message, "x0", "x0"),
         u0=_array(message, "u0", "u0"),
         policy=decode_policy(message.policy) if message.HasField("policy") else None,
         H=message.memory if message.HasField("memory") else None,
+        authority=_array(message, "authority", "authority"),
+        slew=_array(message, "slew", "slew"),
+        envelope=(
+            _array(message, "envelope_lower", "envelope"),
+            _array(message, "envelope_upper", "envelope"),
+        ),
         **_given(message, "horizon", "guard"),
     )
 
 
-def decode_model(spec: pb.Spec) -> Dynamics | UnknownDynamics:
+def decode_model(spec: pb.Spec) -> Plant:
     if spec.HasField("dynamics"):
         known = spec.dynamics
         return Dynamics(_array(known, "a", "A"), _array(known, "b", "B"), **_given(known, "dt"))
+    if spec.HasField("response"):
+        return _decode_response(spec.response)
+    if spec.HasField("unknown_response"):
+        sought = spec.unknown_response
+        return UnknownResponse(
+            measurements=sought.measurements,
+            inputs=sought.inputs,
+            amplitude=decode_array("amplitude", sought.amplitude),
+            seed=sought.seed,
+            **_given(sought, "collect", "exchange", "dt"),
+        )
     if not spec.HasField("unknown_dynamics"):
-        raise InputError("dynamics", "expected the spec to have dynamics or unknown_dynamics")
+        raise InputError(
+            "dynamics", "expected the spec to have dynamics, unknown_dynamics, response or unknown_response"
+        )
     unknown = spec.unknown_dynamics
     settings = _given(unknown, "collect", "exchange", "q")
     if unknown.HasField("amplitude"):
@@ -167,8 +197,66 @@ def decode_model(spec: pb.Spec) -> Dynamics | UnknownDynamics:
     return UnknownDynamics(seed=unknown.seed, **settings)
 
 
-def _decode_paper(message: pb.Paper) -> Paper:
-    return Paper(M0=_array(message, "m0", "M0"), **_given(message, "eta", "kappa", "gamma"))
+def sample_period(spec: pb.Spec) -> float | None:
+    """The model's dt, without decoding the spec."""
+    model = getattr(spec, spec.WhichOneof("model") or "dynamics")
+    return getattr(model, "dt", 0.0) or None
+
+
+def encode_estimates(A: Floats, B: Floats, found: Identification | None) -> pb.GetEstimatesResponse:
+    if found is None:
+        return pb.GetEstimatesResponse(a=encode_array(A), b=encode_array(B))
+    return pb.GetEstimatesResponse(
+        a=encode_array(A),
+        b=encode_array(B),
+        usable=found.usable.tolist(),
+        fit=encode_array(found.fit),
+        disagreement=found.disagreement,
+        responses=[_encode_response(response) if response else pb.Response() for response in found.responses],
+    )
+
+
+def decode_estimates(message: pb.GetEstimatesResponse) -> tuple[Floats, Floats]:
+    return decode_array("A", message.a).copy(), decode_array("B", message.b).copy()
+
+
+def decode_identification(message: pb.GetEstimatesResponse) -> Identification | None:
+    if not message.HasField("fit"):
+        return None
+    return Identification(
+        *decode_estimates(message),
+        np.array(message.usable, bool),
+        decode_array("fit", message.fit).copy(),
+        message.disagreement,
+        tuple(_decode_response(each) if each.HasField("a") else None for each in message.responses),
+    )
+
+
+def _encode_model(model: Plant) -> dict[str, Any]:
+    """The one field of a Spec that holds it."""
+    if isinstance(model, Dynamics):
+        return {"dynamics": pb.Dynamics(a=encode_array(model.A), b=encode_array(model.B), dt=model.dt)}
+    if isinstance(model, Response):
+        return {"response": _encode_response(model)}
+    field = "unknown_response" if isinstance(model, UnknownResponse) else "unknown_dynamics"
+    return {field: vars(model) | {"amplitude": encode_array(model.amplitude)}}
+
+
+def _encode_response(response: Response) -> pb.Response:
+    message = pb.Response(dt=response.dt)
+    _write_arrays(response, message)
+    return message
+
+
+def _decode_response(message: pb.Response) -> Response:
+    return _read_arrays(Response, message, **_given(message, "dt"))
+
+
+def decode_learner(spec: pb.Spec) -> Adaptive | Paper:
+    if spec.HasField("paper"):
+        return Paper(M0=_array(spec.paper, "m0", "M0"), **_given(spec.paper, "eta", "kappa", "gamma"))
+    method: Any = spec.adaptive.method or None
+    return Adaptive(method)
 
 
 def _decode_graph(message: pb.Graph) -> Graph:
@@ -204,5 +292,5 @@ def _write_arrays(source: Any, message: Any) -> None:
             field.data = pack(array)
 
 
-def _read_arrays(kind: Any, message: Any) -> Any:
-    return kind(**{name: _array(message, name.lower(), name) for name in _ARRAYS[kind]})
+def _read_arrays(kind: Any, message: Any, **others: Any) -> Any:
+    return kind(**{name: _array(message, name.lower(), name) for name in _ARRAYS[kind]}, **others)

@@ -45,6 +45,8 @@ class Limits:
     max_agents: int = _limit(200_000, "Agents in a session.")
     max_states: int = _limit(256, "States of a plant, n.")
     max_inputs: int = _limit(128, "Inputs of a plant, p.")
+    max_order: int = _limit(512, "States of a response.")
+    max_collect: int = _limit(100_000, "Rounds of probing for an unknown response, which are all recorded.")
     max_lags: int = _limit(1000, "The policy's memory H, and the estimator's q.")
     max_session_mib: int = _limit(2048, "Memory of one session.")
     max_total_mib: int = _limit(8192, "Memory of all sessions in use.")

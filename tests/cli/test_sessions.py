@@ -40,6 +40,10 @@ def test_a_session_is_listed_and_shown(remote, session):
 
 
 def test_an_export_brings_a_deleted_session_back(remote, session):
+    with session.attach() as loop:
+        x = np.zeros((2, 1))
+        for t in range(150):
+            x = 0.9 * x + loop.step(x).u + np.sin(0.2 * t)
     policy = session.export_policy().M
     remote("sessions", "export", session.id)
     remote("sessions", "delete", session.id, "--force")

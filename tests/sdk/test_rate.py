@@ -76,7 +76,7 @@ async def test_a_cost_revealed_with_a_bad_sample_is_not_lost(client):
         await run_at_rate(loop, 100, sense, lambda reply: None, periods=10, cost=lambda: next(costs, None))
         for _ in range(20):
             await loop.step(np.zeros(2))
-    assert (await session.export_policy()).offset[0, 0] > 0
+        assert (await loop.step([0, 0])).u > 0
 
 
 async def test_a_stated_final_control_is_written_however_the_loop_ends_unless_it_is_fenced(client):

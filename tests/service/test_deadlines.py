@@ -176,9 +176,9 @@ async def test_a_refused_step_keeps_the_cost_revealed_under_fallback(client):
         assert (await loop.step(np.zeros(2), Quadratic(x_ref=[5, 0]), deadline=0)).fallback
         with pytest.raises(ValueError, match="NaN"):
             await loop.step(np.full((1, 2), np.nan))
-        for _ in range(20):
-            await loop.step(np.zeros(2))
-    assert (await session.export_policy()).offset[0, 0] > 0
+        reply = await loop.step(np.zeros(2))
+    assert_allclose(reply.u, Network(known()).step(np.zeros(2), Quadratic(x_ref=[5, 0])))
+    assert reply.u > 0
 
 
 async def test_a_failing_gradient_function_is_refused_under_fallback_too(client):

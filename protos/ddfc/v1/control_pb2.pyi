@@ -33,9 +33,11 @@ class Array(_message.Message):
     def __init__(self, shape: _Optional[_Iterable[int]] = ..., data: _Optional[bytes] = ...) -> None: ...
 
 class Spec(_message.Message):
-    __slots__ = ("dynamics", "unknown_dynamics", "graph", "cost", "gain", "memory", "adaptive", "paper", "horizon", "lower", "upper", "x0", "u0", "guard", "policy")
+    __slots__ = ("dynamics", "unknown_dynamics", "response", "unknown_response", "graph", "cost", "gain", "memory", "adaptive", "paper", "horizon", "lower", "upper", "x0", "u0", "guard", "policy", "authority", "slew", "envelope_lower", "envelope_upper")
     DYNAMICS_FIELD_NUMBER: _ClassVar[int]
     UNKNOWN_DYNAMICS_FIELD_NUMBER: _ClassVar[int]
+    RESPONSE_FIELD_NUMBER: _ClassVar[int]
+    UNKNOWN_RESPONSE_FIELD_NUMBER: _ClassVar[int]
     GRAPH_FIELD_NUMBER: _ClassVar[int]
     COST_FIELD_NUMBER: _ClassVar[int]
     GAIN_FIELD_NUMBER: _ClassVar[int]
@@ -49,8 +51,14 @@ class Spec(_message.Message):
     U0_FIELD_NUMBER: _ClassVar[int]
     GUARD_FIELD_NUMBER: _ClassVar[int]
     POLICY_FIELD_NUMBER: _ClassVar[int]
+    AUTHORITY_FIELD_NUMBER: _ClassVar[int]
+    SLEW_FIELD_NUMBER: _ClassVar[int]
+    ENVELOPE_LOWER_FIELD_NUMBER: _ClassVar[int]
+    ENVELOPE_UPPER_FIELD_NUMBER: _ClassVar[int]
     dynamics: Dynamics
     unknown_dynamics: UnknownDynamics
+    response: Response
+    unknown_response: UnknownResponse
     graph: Graph
     cost: Cost
     gain: Array
@@ -64,7 +72,11 @@ class Spec(_message.Message):
     u0: Array
     guard: bool
     policy: Policy
-    def __init__(self, dynamics: _Optional[_Union[Dynamics, _Mapping]] = ..., unknown_dynamics: _Optional[_Union[UnknownDynamics, _Mapping]] = ..., graph: _Optional[_Union[Graph, _Mapping]] = ..., cost: _Optional[_Union[Cost, _Mapping]] = ..., gain: _Optional[_Union[Array, _Mapping]] = ..., memory: _Optional[int] = ..., adaptive: _Optional[_Union[Adaptive, _Mapping]] = ..., paper: _Optional[_Union[Paper, _Mapping]] = ..., horizon: _Optional[int] = ..., lower: _Optional[_Union[Array, _Mapping]] = ..., upper: _Optional[_Union[Array, _Mapping]] = ..., x0: _Optional[_Union[Array, _Mapping]] = ..., u0: _Optional[_Union[Array, _Mapping]] = ..., guard: bool = ..., policy: _Optional[_Union[Policy, _Mapping]] = ...) -> None: ...
+    authority: Array
+    slew: Array
+    envelope_lower: Array
+    envelope_upper: Array
+    def __init__(self, dynamics: _Optional[_Union[Dynamics, _Mapping]] = ..., unknown_dynamics: _Optional[_Union[UnknownDynamics, _Mapping]] = ..., response: _Optional[_Union[Response, _Mapping]] = ..., unknown_response: _Optional[_Union[UnknownResponse, _Mapping]] = ..., graph: _Optional[_Union[Graph, _Mapping]] = ..., cost: _Optional[_Union[Cost, _Mapping]] = ..., gain: _Optional[_Union[Array, _Mapping]] = ..., memory: _Optional[int] = ..., adaptive: _Optional[_Union[Adaptive, _Mapping]] = ..., paper: _Optional[_Union[Paper, _Mapping]] = ..., horizon: _Optional[int] = ..., lower: _Optional[_Union[Array, _Mapping]] = ..., upper: _Optional[_Union[Array, _Mapping]] = ..., x0: _Optional[_Union[Array, _Mapping]] = ..., u0: _Optional[_Union[Array, _Mapping]] = ..., guard: bool = ..., policy: _Optional[_Union[Policy, _Mapping]] = ..., authority: _Optional[_Union[Array, _Mapping]] = ..., slew: _Optional[_Union[Array, _Mapping]] = ..., envelope_lower: _Optional[_Union[Array, _Mapping]] = ..., envelope_upper: _Optional[_Union[Array, _Mapping]] = ...) -> None: ...
 
 class Dynamics(_message.Message):
     __slots__ = ("a", "b", "dt")
@@ -92,6 +104,40 @@ class UnknownDynamics(_message.Message):
     seed: int
     def __init__(self, collect: _Optional[int] = ..., exchange: _Optional[int] = ..., q: _Optional[int] = ..., amplitude: _Optional[_Union[Array, _Mapping]] = ..., estimator: _Optional[str] = ..., seed: _Optional[int] = ...) -> None: ...
 
+class Response(_message.Message):
+    __slots__ = ("a", "b", "c", "dt", "variance", "fit")
+    A_FIELD_NUMBER: _ClassVar[int]
+    B_FIELD_NUMBER: _ClassVar[int]
+    C_FIELD_NUMBER: _ClassVar[int]
+    DT_FIELD_NUMBER: _ClassVar[int]
+    VARIANCE_FIELD_NUMBER: _ClassVar[int]
+    FIT_FIELD_NUMBER: _ClassVar[int]
+    a: Array
+    b: Array
+    c: Array
+    dt: float
+    variance: Array
+    fit: Array
+    def __init__(self, a: _Optional[_Union[Array, _Mapping]] = ..., b: _Optional[_Union[Array, _Mapping]] = ..., c: _Optional[_Union[Array, _Mapping]] = ..., dt: _Optional[float] = ..., variance: _Optional[_Union[Array, _Mapping]] = ..., fit: _Optional[_Union[Array, _Mapping]] = ...) -> None: ...
+
+class UnknownResponse(_message.Message):
+    __slots__ = ("measurements", "inputs", "amplitude", "collect", "exchange", "seed", "dt")
+    MEASUREMENTS_FIELD_NUMBER: _ClassVar[int]
+    INPUTS_FIELD_NUMBER: _ClassVar[int]
+    AMPLITUDE_FIELD_NUMBER: _ClassVar[int]
+    COLLECT_FIELD_NUMBER: _ClassVar[int]
+    EXCHANGE_FIELD_NUMBER: _ClassVar[int]
+    SEED_FIELD_NUMBER: _ClassVar[int]
+    DT_FIELD_NUMBER: _ClassVar[int]
+    measurements: int
+    inputs: int
+    amplitude: Array
+    collect: int
+    exchange: int
+    seed: int
+    dt: float
+    def __init__(self, measurements: _Optional[int] = ..., inputs: _Optional[int] = ..., amplitude: _Optional[_Union[Array, _Mapping]] = ..., collect: _Optional[int] = ..., exchange: _Optional[int] = ..., seed: _Optional[int] = ..., dt: _Optional[float] = ...) -> None: ...
+
 class Graph(_message.Message):
     __slots__ = ("agents", "rows", "columns", "weights")
     AGENTS_FIELD_NUMBER: _ClassVar[int]
@@ -105,8 +151,10 @@ class Graph(_message.Message):
     def __init__(self, agents: _Optional[int] = ..., rows: _Optional[_Iterable[int]] = ..., columns: _Optional[_Iterable[int]] = ..., weights: _Optional[bytes] = ...) -> None: ...
 
 class Adaptive(_message.Message):
-    __slots__ = ()
-    def __init__(self) -> None: ...
+    __slots__ = ("method",)
+    METHOD_FIELD_NUMBER: _ClassVar[int]
+    method: str
+    def __init__(self, method: _Optional[str] = ...) -> None: ...
 
 class Paper(_message.Message):
     __slots__ = ("eta", "kappa", "gamma", "m0")
@@ -247,7 +295,7 @@ class Attach(_message.Message):
     def __init__(self, session: _Optional[str] = ..., agents: _Optional[_Iterable[int]] = ..., attachment_id: _Optional[str] = ..., resume: bool = ..., fencing_token: _Optional[int] = ...) -> None: ...
 
 class Attached(_message.Message):
-    __slots__ = ("round", "agents", "states", "inputs", "gain", "x0", "u0", "lower", "upper", "y", "v", "failover", "largest_message", "fencing_token")
+    __slots__ = ("round", "agents", "states", "inputs", "gain", "x0", "u0", "lower", "upper", "y", "v", "failover", "largest_message", "fencing_token", "dt", "slew", "envelope_lower", "envelope_upper", "fallback", "trim", "x_ref", "withdrawal_rounds", "outputs_only", "costs_move_baseline")
     ROUND_FIELD_NUMBER: _ClassVar[int]
     AGENTS_FIELD_NUMBER: _ClassVar[int]
     STATES_FIELD_NUMBER: _ClassVar[int]
@@ -262,6 +310,16 @@ class Attached(_message.Message):
     FAILOVER_FIELD_NUMBER: _ClassVar[int]
     LARGEST_MESSAGE_FIELD_NUMBER: _ClassVar[int]
     FENCING_TOKEN_FIELD_NUMBER: _ClassVar[int]
+    DT_FIELD_NUMBER: _ClassVar[int]
+    SLEW_FIELD_NUMBER: _ClassVar[int]
+    ENVELOPE_LOWER_FIELD_NUMBER: _ClassVar[int]
+    ENVELOPE_UPPER_FIELD_NUMBER: _ClassVar[int]
+    FALLBACK_FIELD_NUMBER: _ClassVar[int]
+    TRIM_FIELD_NUMBER: _ClassVar[int]
+    X_REF_FIELD_NUMBER: _ClassVar[int]
+    WITHDRAWAL_ROUNDS_FIELD_NUMBER: _ClassVar[int]
+    OUTPUTS_ONLY_FIELD_NUMBER: _ClassVar[int]
+    COSTS_MOVE_BASELINE_FIELD_NUMBER: _ClassVar[int]
     round: int
     agents: _containers.RepeatedScalarFieldContainer[int]
     states: int
@@ -276,24 +334,80 @@ class Attached(_message.Message):
     failover: bool
     largest_message: int
     fencing_token: int
-    def __init__(self, round: _Optional[int] = ..., agents: _Optional[_Iterable[int]] = ..., states: _Optional[int] = ..., inputs: _Optional[int] = ..., gain: _Optional[_Union[Array, _Mapping]] = ..., x0: _Optional[_Union[Array, _Mapping]] = ..., u0: _Optional[_Union[Array, _Mapping]] = ..., lower: _Optional[_Union[Array, _Mapping]] = ..., upper: _Optional[_Union[Array, _Mapping]] = ..., y: _Optional[bytes] = ..., v: _Optional[bytes] = ..., failover: bool = ..., largest_message: _Optional[int] = ..., fencing_token: _Optional[int] = ...) -> None: ...
+    dt: float
+    slew: Array
+    envelope_lower: Array
+    envelope_upper: Array
+    fallback: FallbackTerms
+    trim: bytes
+    x_ref: bytes
+    withdrawal_rounds: int
+    outputs_only: bool
+    costs_move_baseline: bool
+    def __init__(self, round: _Optional[int] = ..., agents: _Optional[_Iterable[int]] = ..., states: _Optional[int] = ..., inputs: _Optional[int] = ..., gain: _Optional[_Union[Array, _Mapping]] = ..., x0: _Optional[_Union[Array, _Mapping]] = ..., u0: _Optional[_Union[Array, _Mapping]] = ..., lower: _Optional[_Union[Array, _Mapping]] = ..., upper: _Optional[_Union[Array, _Mapping]] = ..., y: _Optional[bytes] = ..., v: _Optional[bytes] = ..., failover: bool = ..., largest_message: _Optional[int] = ..., fencing_token: _Optional[int] = ..., dt: _Optional[float] = ..., slew: _Optional[_Union[Array, _Mapping]] = ..., envelope_lower: _Optional[_Union[Array, _Mapping]] = ..., envelope_upper: _Optional[_Union[Array, _Mapping]] = ..., fallback: _Optional[_Union[FallbackTerms, _Mapping]] = ..., trim: _Optional[bytes] = ..., x_ref: _Optional[bytes] = ..., withdrawal_rounds: _Optional[int] = ..., outputs_only: bool = ..., costs_move_baseline: bool = ...) -> None: ...
+
+class FallbackTerms(_message.Message):
+    __slots__ = ("feedforward", "slow", "authority", "reference_gain")
+    FEEDFORWARD_FIELD_NUMBER: _ClassVar[int]
+    SLOW_FIELD_NUMBER: _ClassVar[int]
+    AUTHORITY_FIELD_NUMBER: _ClassVar[int]
+    REFERENCE_GAIN_FIELD_NUMBER: _ClassVar[int]
+    feedforward: bytes
+    slow: bytes
+    authority: bytes
+    reference_gain: bytes
+    def __init__(self, feedforward: _Optional[bytes] = ..., slow: _Optional[bytes] = ..., authority: _Optional[bytes] = ..., reference_gain: _Optional[bytes] = ...) -> None: ...
 
 class Step(_message.Message):
-    __slots__ = ("round", "x", "cost", "applied", "dropped")
+    __slots__ = ("round", "x", "cost", "applied", "dropped", "reference", "last_trim", "has_deadline", "report")
     ROUND_FIELD_NUMBER: _ClassVar[int]
     X_FIELD_NUMBER: _ClassVar[int]
     COST_FIELD_NUMBER: _ClassVar[int]
     APPLIED_FIELD_NUMBER: _ClassVar[int]
     DROPPED_FIELD_NUMBER: _ClassVar[int]
+    REFERENCE_FIELD_NUMBER: _ClassVar[int]
+    LAST_TRIM_FIELD_NUMBER: _ClassVar[int]
+    HAS_DEADLINE_FIELD_NUMBER: _ClassVar[int]
+    REPORT_FIELD_NUMBER: _ClassVar[int]
     round: int
     x: bytes
     cost: Cost
     applied: bytes
     dropped: int
-    def __init__(self, round: _Optional[int] = ..., x: _Optional[bytes] = ..., cost: _Optional[_Union[Cost, _Mapping]] = ..., applied: _Optional[bytes] = ..., dropped: _Optional[int] = ...) -> None: ...
+    reference: Reference
+    last_trim: LastTrim
+    has_deadline: bool
+    report: PlantReport
+    def __init__(self, round: _Optional[int] = ..., x: _Optional[bytes] = ..., cost: _Optional[_Union[Cost, _Mapping]] = ..., applied: _Optional[bytes] = ..., dropped: _Optional[int] = ..., reference: _Optional[_Union[Reference, _Mapping]] = ..., last_trim: _Optional[_Union[LastTrim, _Mapping]] = ..., has_deadline: bool = ..., report: _Optional[_Union[PlantReport, _Mapping]] = ...) -> None: ...
+
+class Reference(_message.Message):
+    __slots__ = ("x", "u")
+    X_FIELD_NUMBER: _ClassVar[int]
+    U_FIELD_NUMBER: _ClassVar[int]
+    x: bytes
+    u: bytes
+    def __init__(self, x: _Optional[bytes] = ..., u: _Optional[bytes] = ...) -> None: ...
+
+class LastTrim(_message.Message):
+    __slots__ = ("trim", "rounds_outside")
+    TRIM_FIELD_NUMBER: _ClassVar[int]
+    ROUNDS_OUTSIDE_FIELD_NUMBER: _ClassVar[int]
+    trim: bytes
+    rounds_outside: bytes
+    def __init__(self, trim: _Optional[bytes] = ..., rounds_outside: _Optional[bytes] = ...) -> None: ...
+
+class PlantReport(_message.Message):
+    __slots__ = ("fallbacks", "round_trip", "worst_round_trip")
+    FALLBACKS_FIELD_NUMBER: _ClassVar[int]
+    ROUND_TRIP_FIELD_NUMBER: _ClassVar[int]
+    WORST_ROUND_TRIP_FIELD_NUMBER: _ClassVar[int]
+    fallbacks: int
+    round_trip: float
+    worst_round_trip: float
+    def __init__(self, fallbacks: _Optional[int] = ..., round_trip: _Optional[float] = ..., worst_round_trip: _Optional[float] = ...) -> None: ...
 
 class Reply(_message.Message):
-    __slots__ = ("round", "u", "y", "v", "phases", "reasons", "late")
+    __slots__ = ("round", "u", "y", "v", "phases", "reasons", "late", "fallback")
     class ReasonsEntry(_message.Message):
         __slots__ = ("key", "value")
         KEY_FIELD_NUMBER: _ClassVar[int]
@@ -308,6 +422,7 @@ class Reply(_message.Message):
     PHASES_FIELD_NUMBER: _ClassVar[int]
     REASONS_FIELD_NUMBER: _ClassVar[int]
     LATE_FIELD_NUMBER: _ClassVar[int]
+    FALLBACK_FIELD_NUMBER: _ClassVar[int]
     round: int
     u: bytes
     y: bytes
@@ -315,7 +430,8 @@ class Reply(_message.Message):
     phases: bytes
     reasons: _containers.ScalarMap[int, str]
     late: _containers.RepeatedScalarFieldContainer[int]
-    def __init__(self, round: _Optional[int] = ..., u: _Optional[bytes] = ..., y: _Optional[bytes] = ..., v: _Optional[bytes] = ..., phases: _Optional[bytes] = ..., reasons: _Optional[_Mapping[int, str]] = ..., late: _Optional[_Iterable[int]] = ...) -> None: ...
+    fallback: FallbackTerms
+    def __init__(self, round: _Optional[int] = ..., u: _Optional[bytes] = ..., y: _Optional[bytes] = ..., v: _Optional[bytes] = ..., phases: _Optional[bytes] = ..., reasons: _Optional[_Mapping[int, str]] = ..., late: _Optional[_Iterable[int]] = ..., fallback: _Optional[_Union[FallbackTerms, _Mapping]] = ...) -> None: ...
 
 class Rejection(_message.Message):
     __slots__ = ("code", "reason", "argument", "message")
@@ -330,7 +446,7 @@ class Rejection(_message.Message):
     def __init__(self, code: _Optional[int] = ..., reason: _Optional[str] = ..., argument: _Optional[str] = ..., message: _Optional[str] = ...) -> None: ...
 
 class Session(_message.Message):
-    __slots__ = ("name", "create_time", "agents", "states", "inputs", "memory", "learner", "unknown_dynamics", "neighbour_timeout")
+    __slots__ = ("name", "create_time", "agents", "states", "inputs", "memory", "learner", "unknown_dynamics", "neighbour_timeout", "method", "outputs_only")
     NAME_FIELD_NUMBER: _ClassVar[int]
     CREATE_TIME_FIELD_NUMBER: _ClassVar[int]
     AGENTS_FIELD_NUMBER: _ClassVar[int]
@@ -340,6 +456,8 @@ class Session(_message.Message):
     LEARNER_FIELD_NUMBER: _ClassVar[int]
     UNKNOWN_DYNAMICS_FIELD_NUMBER: _ClassVar[int]
     NEIGHBOUR_TIMEOUT_FIELD_NUMBER: _ClassVar[int]
+    METHOD_FIELD_NUMBER: _ClassVar[int]
+    OUTPUTS_ONLY_FIELD_NUMBER: _ClassVar[int]
     name: str
     create_time: _timestamp_pb2.Timestamp
     agents: int
@@ -349,10 +467,12 @@ class Session(_message.Message):
     learner: str
     unknown_dynamics: bool
     neighbour_timeout: float
-    def __init__(self, name: _Optional[str] = ..., create_time: _Optional[_Union[_timestamp_pb2.Timestamp, _Mapping]] = ..., agents: _Optional[int] = ..., states: _Optional[int] = ..., inputs: _Optional[int] = ..., memory: _Optional[int] = ..., learner: _Optional[str] = ..., unknown_dynamics: bool = ..., neighbour_timeout: _Optional[float] = ...) -> None: ...
+    method: str
+    outputs_only: bool
+    def __init__(self, name: _Optional[str] = ..., create_time: _Optional[_Union[_timestamp_pb2.Timestamp, _Mapping]] = ..., agents: _Optional[int] = ..., states: _Optional[int] = ..., inputs: _Optional[int] = ..., memory: _Optional[int] = ..., learner: _Optional[str] = ..., unknown_dynamics: bool = ..., neighbour_timeout: _Optional[float] = ..., method: _Optional[str] = ..., outputs_only: bool = ...) -> None: ...
 
 class SessionStatus(_message.Message):
-    __slots__ = ("rounds", "phases", "guard_trips", "attached", "late", "reasons", "disagreement")
+    __slots__ = ("rounds", "phases", "guard_trips", "attached", "late", "reasons", "disagreement", "saving", "cost", "trim", "authority", "fallbacks", "round_trip", "worst_round_trip")
     class ReasonsEntry(_message.Message):
         __slots__ = ("key", "value")
         KEY_FIELD_NUMBER: _ClassVar[int]
@@ -367,6 +487,13 @@ class SessionStatus(_message.Message):
     LATE_FIELD_NUMBER: _ClassVar[int]
     REASONS_FIELD_NUMBER: _ClassVar[int]
     DISAGREEMENT_FIELD_NUMBER: _ClassVar[int]
+    SAVING_FIELD_NUMBER: _ClassVar[int]
+    COST_FIELD_NUMBER: _ClassVar[int]
+    TRIM_FIELD_NUMBER: _ClassVar[int]
+    AUTHORITY_FIELD_NUMBER: _ClassVar[int]
+    FALLBACKS_FIELD_NUMBER: _ClassVar[int]
+    ROUND_TRIP_FIELD_NUMBER: _ClassVar[int]
+    WORST_ROUND_TRIP_FIELD_NUMBER: _ClassVar[int]
     rounds: _containers.RepeatedScalarFieldContainer[int]
     phases: bytes
     guard_trips: _containers.RepeatedScalarFieldContainer[int]
@@ -374,7 +501,14 @@ class SessionStatus(_message.Message):
     late: _containers.RepeatedScalarFieldContainer[bool]
     reasons: _containers.ScalarMap[int, str]
     disagreement: float
-    def __init__(self, rounds: _Optional[_Iterable[int]] = ..., phases: _Optional[bytes] = ..., guard_trips: _Optional[_Iterable[int]] = ..., attached: _Optional[_Iterable[bool]] = ..., late: _Optional[_Iterable[bool]] = ..., reasons: _Optional[_Mapping[int, str]] = ..., disagreement: _Optional[float] = ...) -> None: ...
+    saving: bytes
+    cost: bytes
+    trim: bytes
+    authority: bytes
+    fallbacks: _containers.RepeatedScalarFieldContainer[int]
+    round_trip: bytes
+    worst_round_trip: bytes
+    def __init__(self, rounds: _Optional[_Iterable[int]] = ..., phases: _Optional[bytes] = ..., guard_trips: _Optional[_Iterable[int]] = ..., attached: _Optional[_Iterable[bool]] = ..., late: _Optional[_Iterable[bool]] = ..., reasons: _Optional[_Mapping[int, str]] = ..., disagreement: _Optional[float] = ..., saving: _Optional[bytes] = ..., cost: _Optional[bytes] = ..., trim: _Optional[bytes] = ..., authority: _Optional[bytes] = ..., fallbacks: _Optional[_Iterable[int]] = ..., round_trip: _Optional[bytes] = ..., worst_round_trip: _Optional[bytes] = ...) -> None: ...
 
 class CreateSessionRequest(_message.Message):
     __slots__ = ("spec", "session_id", "request_id", "neighbour_timeout")
@@ -474,6 +608,34 @@ class ResumeLearningResponse(_message.Message):
     __slots__ = ()
     def __init__(self) -> None: ...
 
+class SetAuthorityRequest(_message.Message):
+    __slots__ = ("name", "agents", "authority")
+    NAME_FIELD_NUMBER: _ClassVar[int]
+    AGENTS_FIELD_NUMBER: _ClassVar[int]
+    AUTHORITY_FIELD_NUMBER: _ClassVar[int]
+    name: str
+    agents: _containers.RepeatedScalarFieldContainer[int]
+    authority: Array
+    def __init__(self, name: _Optional[str] = ..., agents: _Optional[_Iterable[int]] = ..., authority: _Optional[_Union[Array, _Mapping]] = ...) -> None: ...
+
+class SetAuthorityResponse(_message.Message):
+    __slots__ = ("authority",)
+    AUTHORITY_FIELD_NUMBER: _ClassVar[int]
+    authority: Array
+    def __init__(self, authority: _Optional[_Union[Array, _Mapping]] = ...) -> None: ...
+
+class ResetLearningRequest(_message.Message):
+    __slots__ = ("name", "agents")
+    NAME_FIELD_NUMBER: _ClassVar[int]
+    AGENTS_FIELD_NUMBER: _ClassVar[int]
+    name: str
+    agents: _containers.RepeatedScalarFieldContainer[int]
+    def __init__(self, name: _Optional[str] = ..., agents: _Optional[_Iterable[int]] = ...) -> None: ...
+
+class ResetLearningResponse(_message.Message):
+    __slots__ = ()
+    def __init__(self) -> None: ...
+
 class GetPolicyRequest(_message.Message):
     __slots__ = ("name",)
     NAME_FIELD_NUMBER: _ClassVar[int]
@@ -493,18 +655,20 @@ class GetEstimatesRequest(_message.Message):
     def __init__(self, name: _Optional[str] = ...) -> None: ...
 
 class GetEstimatesResponse(_message.Message):
-    __slots__ = ("a", "b", "usable", "fit", "disagreement")
+    __slots__ = ("a", "b", "usable", "fit", "disagreement", "responses")
     A_FIELD_NUMBER: _ClassVar[int]
     B_FIELD_NUMBER: _ClassVar[int]
     USABLE_FIELD_NUMBER: _ClassVar[int]
     FIT_FIELD_NUMBER: _ClassVar[int]
     DISAGREEMENT_FIELD_NUMBER: _ClassVar[int]
+    RESPONSES_FIELD_NUMBER: _ClassVar[int]
     a: Array
     b: Array
     usable: _containers.RepeatedScalarFieldContainer[bool]
     fit: Array
     disagreement: float
-    def __init__(self, a: _Optional[_Union[Array, _Mapping]] = ..., b: _Optional[_Union[Array, _Mapping]] = ..., usable: _Optional[_Iterable[bool]] = ..., fit: _Optional[_Union[Array, _Mapping]] = ..., disagreement: _Optional[float] = ...) -> None: ...
+    responses: _containers.RepeatedCompositeFieldContainer[Response]
+    def __init__(self, a: _Optional[_Union[Array, _Mapping]] = ..., b: _Optional[_Union[Array, _Mapping]] = ..., usable: _Optional[_Iterable[bool]] = ..., fit: _Optional[_Union[Array, _Mapping]] = ..., disagreement: _Optional[float] = ..., responses: _Optional[_Iterable[_Union[Response, _Mapping]]] = ...) -> None: ...
 
 class ExportSessionRequest(_message.Message):
     __slots__ = ("name",)

@@ -75,6 +75,16 @@ class ControlServiceStub(object):
                 request_serializer=ddfc_dot_v1_dot_control__pb2.ResumeLearningRequest.SerializeToString,
                 response_deserializer=ddfc_dot_v1_dot_control__pb2.ResumeLearningResponse.FromString,
                 _registered_method=True)
+        self.SetAuthority = channel.unary_unary(
+                '/ddfc.v1.ControlService/SetAuthority',
+                request_serializer=ddfc_dot_v1_dot_control__pb2.SetAuthorityRequest.SerializeToString,
+                response_deserializer=ddfc_dot_v1_dot_control__pb2.SetAuthorityResponse.FromString,
+                _registered_method=True)
+        self.ResetLearning = channel.unary_unary(
+                '/ddfc.v1.ControlService/ResetLearning',
+                request_serializer=ddfc_dot_v1_dot_control__pb2.ResetLearningRequest.SerializeToString,
+                response_deserializer=ddfc_dot_v1_dot_control__pb2.ResetLearningResponse.FromString,
+                _registered_method=True)
         self.GetPolicy = channel.unary_unary(
                 '/ddfc.v1.ControlService/GetPolicy',
                 request_serializer=ddfc_dot_v1_dot_control__pb2.GetPolicyRequest.SerializeToString,
@@ -162,6 +172,20 @@ class ControlServiceServicer(object):
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def SetAuthority(self, request, context):
+        """Limits the size of agents' trims, from their next round on.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def ResetLearning(self, request, context):
+        """Makes agents forget what they have learned, and keep running. Those that had no model probe again.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
     def GetPolicy(self, request, context):
         """Returns every agent's policy, fit to be the `policy` of a new Spec.
         """
@@ -232,6 +256,16 @@ def add_ControlServiceServicer_to_server(servicer, server):
                     servicer.ResumeLearning,
                     request_deserializer=ddfc_dot_v1_dot_control__pb2.ResumeLearningRequest.FromString,
                     response_serializer=ddfc_dot_v1_dot_control__pb2.ResumeLearningResponse.SerializeToString,
+            ),
+            'SetAuthority': grpc.unary_unary_rpc_method_handler(
+                    servicer.SetAuthority,
+                    request_deserializer=ddfc_dot_v1_dot_control__pb2.SetAuthorityRequest.FromString,
+                    response_serializer=ddfc_dot_v1_dot_control__pb2.SetAuthorityResponse.SerializeToString,
+            ),
+            'ResetLearning': grpc.unary_unary_rpc_method_handler(
+                    servicer.ResetLearning,
+                    request_deserializer=ddfc_dot_v1_dot_control__pb2.ResetLearningRequest.FromString,
+                    response_serializer=ddfc_dot_v1_dot_control__pb2.ResetLearningResponse.SerializeToString,
             ),
             'GetPolicy': grpc.unary_unary_rpc_method_handler(
                     servicer.GetPolicy,
@@ -471,6 +505,60 @@ class ControlService(object):
             '/ddfc.v1.ControlService/ResumeLearning',
             ddfc_dot_v1_dot_control__pb2.ResumeLearningRequest.SerializeToString,
             ddfc_dot_v1_dot_control__pb2.ResumeLearningResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def SetAuthority(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/ddfc.v1.ControlService/SetAuthority',
+            ddfc_dot_v1_dot_control__pb2.SetAuthorityRequest.SerializeToString,
+            ddfc_dot_v1_dot_control__pb2.SetAuthorityResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def ResetLearning(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/ddfc.v1.ControlService/ResetLearning',
+            ddfc_dot_v1_dot_control__pb2.ResetLearningRequest.SerializeToString,
+            ddfc_dot_v1_dot_control__pb2.ResetLearningResponse.FromString,
             options,
             channel_credentials,
             insecure,

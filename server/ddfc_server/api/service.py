@@ -17,6 +17,7 @@ from ddfc.pacing import Pacer
 from ddfc.storage.v1 import storage_pb2 as stored
 from ddfc.v1 import control_pb2 as pb
 from ddfc_engine import InputError
+from ddfc_engine.limits import checked_amount
 from ddfc_server import metrics, splice
 from ddfc_server.api.control import steer
 from ddfc_server.api.rpc import Context, parse, unparsed
@@ -87,6 +88,17 @@ class ControlService:
         await self._command(request, "frozen", lambda _: False)
         return pb.ResumeLearningResponse()
 
+    async def SetAuthority(self, request: pb.SetAuthorityRequest, _: Context) -> pb.SetAuthorityResponse:
+        given = codec.decode_array("authority", request.authority)
+        limits = await self._command(
+            request, "authority", lambda old: checked_amount("authority", given, old.shape[1], len(old))
+        )
+        return pb.SetAuthorityResponse(authority=codec.encode_array(limits))
+
+    async def ResetLearning(self, request: pb.ResetLearningRequest, _: Context) -> pb.ResetLearningResponse:
+        await self._command(request, "resets", lambda count: count + 1)
+        return pb.ResetLearningResponse()
+
     async def GetPolicy(self, request: pb.GetPolicyRequest, _: Context) -> pb.GetPolicyResponse:
         async with self._registry.use(request.name) as live:
             policy = await live.read(lambda state: codec.encode_policy(state.network.export_policy()))
@@ -147,9 +159,13 @@ class ControlService:
                 largest_message = self._admission.limits.max_message_mib * MIB
                 await steer(live, request.attach, context, self._pacer, largest_message)
 
-    async def _command(self, request: Any, name: str, change: Callable[[np.ndarray], ArrayLike]) -> None:
+    async def _command(
+        self, request: Any, name: str, change: Callable[[np.ndarray], ArrayLike]
+    ) -> np.ndarray:
+        """Returns every agent's value from now on."""
         async with self._registry.use(request.name) as live:
             await to_the_end(live.command(name, request.agents, change))
+            return live.state.commands[name]
 
     async def _archive(self, live: LiveSession) -> memoryview:
         saved = await live.read(lambda state: state.checkpoint(np.arange(state.spec.m)))
@@ -204,10 +220,4 @@ def _open_archive(data: bytes) -> tuple[stored.Archive, bytes, dict[str, np.ndar
 
 
 def _estimates(state: SessionState) -> pb.GetEstimatesResponse:
-    A, B = state.network.estimates
-    response = pb.GetEstimatesResponse(a=codec.encode_array(A), b=codec.encode_array(B))
-    if found := state.network.identification:
-        response.usable.extend(found.usable.tolist())
-        response.fit.shape.extend(found.fit.shape)
-        response.fit.data, response.disagreement = codec.pack(found.fit), found.disagreement
-    return response
+    return codec.encode_estimates(*state.network.estimates, state.network.identification)

@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ddfc import codec
 from ddfc.v1 import control_pb2 as pb
-from ddfc_engine import Spec, UnknownDynamics, memory_needed
+from ddfc_engine import Network, UnknownDynamics, UnknownResponse, memory_needed
 from ddfc_engine.arrays import Ints
 from ddfc_server.errors import Reason, Refusal
 from ddfc_server.settings import Limits
@@ -27,10 +28,11 @@ class Footprint(NamedTuple):
     def memory(self) -> int:
         return self.agents + self.graph
 
-    def work(self, spec: Spec, agents: Ints) -> int:
-        """The bytes that a round of `agents` touches: their own state, and every neighbour's policy."""
+    def work(self, network: Network, agents: Ints) -> int:
+        """The bytes that a round of `agents` touches: their own state, and every neighbour's message."""
+        spec, (_, message) = network.spec, network.outbox(agents[:1])
         neighbours = int(np.diff(spec.graph.P.indptr)[agents].sum()) - len(agents)
-        return self.agents * len(agents) // spec.m + 8 * spec.H * spec.p * spec.n * neighbours
+        return self.agents * len(agents) // spec.m + message.nbytes * neighbours
 
 
 class Admission:
@@ -49,26 +51,23 @@ class Admission:
 
     def check_spec(self, spec: pb.Spec) -> Footprint:
         """What such a session takes, if it is within the limits."""
-        n, p = declared_dimensions(spec)
+        n, p, order = declared_dimensions(spec)
         m = spec.graph.agents or 1
         first_policy = spec.policy.m.shape or spec.paper.m0.shape
         H = spec.memory or (first_policy[-3] if len(first_policy) >= 3 else None)
-        unknown = None
-        if spec.HasField("unknown_dynamics"):
-            estimator = spec.unknown_dynamics.estimator
-            unknown = UnknownDynamics(
-                q=spec.unknown_dynamics.q or None,
-                estimator="moments" if estimator == "moments" else "instruments",
-            )
         self.check("max_agents", m, "the number of agents")
         self.check("max_states", n, "the number of states")
         self.check("max_inputs", p, "the number of inputs")
         self.check("max_lags", H or 0, "H")
-        self.check("max_lags", (unknown and unknown.q) or 0, "q")
+        self.check("max_lags", spec.unknown_dynamics.q, "q")
+        self.check("max_order", order, "the response's order")
+        self.check("max_collect", spec.unknown_response.collect, "collect")
+        learner = codec.decode_learner(spec)
+        method = getattr(learner, "method", "paper")
+        rows = memory_needed(m, n, p, H, _unknown_model(spec), method=method, order=order)
         # Without weights an entry is an edge, which has one each way.
         weights = len(spec.graph.rows) if spec.graph.weights else 2 * len(spec.graph.rows) + m
-        state = memory_needed(m, n, p, H, unknown) + cost_bytes(spec.cost, m, n, p)
-        footprint = Footprint(state, _BYTES_PER_WEIGHT * weights)
+        footprint = Footprint(rows + cost_bytes(spec.cost, m, n, p), _BYTES_PER_WEIGHT * weights)
         self.check_session_bytes(footprint.memory)
         return footprint
 
@@ -76,13 +75,34 @@ class Admission:
         self.check("max_session_mib", size / MIB, "the session's memory in MiB")
 
 
-def declared_dimensions(spec: pb.Spec) -> tuple[int, int]:
-    """(n, p), as the engine will read them from the shapes."""
-    if spec.HasField("dynamics"):
-        n = max(spec.dynamics.a.shape[:4], default=1) or 1
-        return n, max(1, math.prod(spec.dynamics.b.shape[:4]) // n)
+def declared_dimensions(spec: pb.Spec) -> tuple[int, int, int]:
+    """n, p and a response's order (else 0), as the engine will read them from the shapes."""
+
+    def states(a: pb.Array) -> int:
+        return max(a.shape[:4], default=1) or 1
+
+    def other_side(matrix: pb.Array, side: int) -> int:
+        return max(1, math.prod(matrix.shape[:4]) // side)
+
+    match spec.WhichOneof("model"):
+        case "dynamics":
+            n = states(spec.dynamics.a)
+            return n, other_side(spec.dynamics.b, n), 0
+        case "response":
+            order = states(spec.response.a)
+            return other_side(spec.response.c, order), other_side(spec.response.b, order), order
+        case "unknown_response":
+            return spec.unknown_response.measurements or 1, spec.unknown_response.inputs or 1, 0
     p, n = (1, 1, *spec.gain.shape)[-2:]
-    return n or 1, p or 1
+    return n or 1, p or 1, 0
+
+
+def _unknown_model(spec: pb.Spec) -> UnknownDynamics | UnknownResponse | None:
+    if spec.WhichOneof("model") not in ("unknown_dynamics", "unknown_response"):
+        return None
+    model = codec.decode_model(spec)
+    assert isinstance(model, UnknownDynamics | UnknownResponse)
+    return model
 
 
 def cost_bytes(cost: pb.Cost, m: int, n: int, p: int) -> int:

@@ -28,7 +28,17 @@ def _freeze(network: Network, agents: Ints, frozen: np.ndarray) -> None:
             change(chosen)
 
 
-# The names are stored.
+def _limit(network: Network, agents: Ints, authority: np.ndarray) -> None:
+    network.set_authority(authority, agents)
+
+
+def _reset(network: Network, agents: Ints, _: np.ndarray) -> None:
+    network.reset(agents)
+
+
+# The names are stored. No value is negative.
 COMMANDS = {
     "frozen": Command(lambda spec: np.zeros(spec.m, bool), _freeze),
+    "authority": Command(lambda spec: np.tile(spec.authority, (spec.m, 1)), _limit),
+    "resets": Command(lambda spec: np.zeros(spec.m, np.int64), _reset),
 }

@@ -112,6 +112,8 @@ def _describe(resolved: Resolved, session_id: str, neighbour_timeout: float) -> 
         learner=resolved.learner,
         unknown_dynamics=resolved.unknown_dynamics,
         neighbour_timeout=neighbour_timeout,
+        method=spec.method,
+        outputs_only=spec.outputs_only,
     )
     session.create_time.GetCurrentTime()
     return session

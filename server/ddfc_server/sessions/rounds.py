@@ -95,7 +95,7 @@ class Rounds:
     def open(self, attachment: Attachment, epoch: int) -> Stream:
         state, agents = self._state, attachment.agents
         ended = asyncio.get_running_loop().create_future()
-        work = self._footprint.work(state.spec, agents)
+        work = self._footprint.work(state.network, agents)
         stream = Stream(attachment, epoch, ended, work, identifying=self._info.unknown_dynamics)
         self.streams.add(stream)
         self._all_streams.add(stream)
@@ -160,6 +160,11 @@ class Rounds:
 
     def wake_all(self) -> None:
         self._wake(list(self._waiters))
+
+    def expect_probing(self) -> None:
+        """After a command, which may have sent agents back to it. Their estimate is work for a thread."""
+        for stream in self.streams:
+            stream.identifying = self._info.unknown_dynamics
 
     def count_guard_trips(self) -> None:
         """Bring the metric up to date. Doing so every round would cost more than it is worth."""

@@ -29,6 +29,7 @@ from ddfc_server.sessions.rounds import ClusterHooks, Rounds, Stream
 from ddfc_server.sessions.specs import Resolved, SpecResolver
 from ddfc_server.sessions.state import SessionState
 from ddfc_server.storage.catalog import ORIGIN, Catalog
+from ddfc_server.storage.envelope import FORMAT
 
 T = TypeVar("T")
 log = structlog.get_logger()
@@ -140,6 +141,8 @@ class LiveSession:
         self.rounds = Rounds(
             record.session, state, lock, self.life, saver, footprint, reserve, resources.streams, self._join()
         )
+        if journal.format < FORMAT:
+            saver.wake()  # so that no later release has to replay those entries
 
     async def _serve(self) -> None:
         try:
@@ -233,6 +236,7 @@ class LiveSession:
                 for name, values in self.state.outstanding(self._leases.commands).items():
                     self.state.obey(name, values)
                     self._record(stored.JournalEntry(command={"name": name, "values": values.tobytes()}))
+                self.rounds.expect_probing()
 
     # Leases
 

@@ -20,7 +20,7 @@ from ddfc_server.sessions.admission import Admission, Footprint, declared_dimens
 
 T = TypeVar("T")
 
-_LARGEST_QUICK_PLANT = 16  # n + p
+_LARGEST_QUICK_PLANT = 16  # n + p, and a response's order
 _LARGEST_QUICK_MESSAGE = 600_000  # bytes; a graph with 50,000 weights
 
 
@@ -104,7 +104,8 @@ def _serialize(spec: Spec) -> bytes:
 
 def _resolve(data: bytes, admission: Admission) -> Resolved:
     message = codec.encode_spec(spec := _build(data))
-    learner, unknown = message.WhichOneof("learner") or "adaptive", message.HasField("unknown_dynamics")
+    learner = message.WhichOneof("learner") or "adaptive"
+    unknown = message.WhichOneof("model") in ("unknown_dynamics", "unknown_response")
     return Resolved(spec, message.SerializeToString(), admission.check_spec(message), learner, unknown)
 
 

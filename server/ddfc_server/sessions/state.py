@@ -4,8 +4,9 @@
 ones in order on a checkpoint rebuilds the state bit for bit. One that raises has changed nothing.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -17,12 +18,14 @@ from ddfc_engine.arrays import Ints
 from ddfc_engine.network import Group
 from ddfc_server.errors import Reason, Refusal
 from ddfc_server.sessions.commands import COMMANDS
+from ddfc_server.sessions.fallback_feed import FallbackFeed
 from ddfc_server.storage.envelope import Checkpoint
 
 LAST_ROUND = 2**53  # every client language counts exactly up to here
 _OF_NO_AGENT = ("version", "spec")
 _NOBODY = np.zeros(0, np.int64)
 _GUARDED, _HOLDING = int(Phase.GUARDED), int(Phase.HOLDING)
+_IDENTIFYING = (Phase.PROBING, Phase.EXCHANGING)
 
 
 @dataclass(eq=False, slots=True)
@@ -32,13 +35,14 @@ class Attachment:
     id: int
     group: Group
     packed_step: Callable[[bytes], tuple[bytes, ...]]
+    feed: FallbackFeed
     agents: Ints
     rows: Ints | slice  # the agents again, as the quickest index
     size: int
     has_outsiders: bool
     round: int
     response: bytes = b""
-    stale: bool = False
+    stale: bool = False  # its next step follows a gap
 
     def encode(self) -> stored.Attachment:
         return stored.Attachment(
@@ -55,6 +59,10 @@ class SessionState:
         self.attachments: dict[int, Attachment] = {}
         self._rounds = np.zeros(spec.m, np.int64)  # an attachment that has stepped knows better
         self.commands = {name: command.initial(spec) for name, command in COMMANDS.items()}
+        self._in_doubt = np.zeros(spec.m, bool)  # nobody knows which control its plant last got
+        # What the plants have reported: all their fallbacks, and the last mean and longest round trip.
+        self.fallbacks = np.zeros(spec.m, np.int64)
+        self.round_trips = np.zeros((spec.m, 2))
         # These two decide when a step is taken and what status shows, never what a step does.
         self.late = np.zeros(spec.m, bool)
         self.attached = np.zeros(spec.m, bool)
@@ -84,9 +92,10 @@ class SessionState:
         last = int(self._rounds[agents].max())
         rows = slice(int(agents[0]), int(agents[-1]) + 1) if (np.diff(agents) == 1).all() else agents
         group = self.network.group(agents)
-        step = self.network.packed_step(group)
+        step, feed = self.network.packed_step(group, fallback=True), FallbackFeed(self.network, group)
+        stale = stale or bool(self._in_doubt[agents].any())
         attachment = Attachment(
-            attachment_id, group, step, agents, rows, len(agents), outsiders, last, stale=stale
+            attachment_id, group, step, feed, agents, rows, len(agents), outsiders, last, stale=stale
         )
         self._attachment_of[agents] = attachment_id
         self.attachments[attachment_id] = attachment
@@ -118,20 +127,24 @@ class SessionState:
 
     def step(self, attachment: Attachment, step: pb.Step) -> list[int]:
         """Play the next round, and leave its answer in the attachment. Returns the neighbours left out."""
-        x, applied, revealed = step.x, step.applied, step.HasField("cost")
-        dropped = step.dropped or int(not attachment.response and self._starts_after_gap(attachment))
+        x, revealed = step.x, step.HasField("cost")
+        gap = step.dropped or attachment.stale or (not attachment.response and self._is_behind(attachment))
         late = self.network.awaited(attachment.group).tolist() if attachment.has_outsiders else []
 
         response = pb.ControlResponse()
         reply = response.reply
-        if revealed or applied or dropped or len(x) != 8 * attachment.size * self._n:
-            reply.u, reply.y, reply.v = self._step_in_full(attachment, step, dropped)
+        is_plain = not (revealed or gap or step.applied or step.HasField("reference"))
+        if is_plain and len(x) == 8 * attachment.size * self._n:
+            reply.u, reply.y, reply.v, feedforward, slow = attachment.packed_step(x)
         else:
-            reply.u, reply.y, reply.v = attachment.packed_step(x)
+            reply.u, reply.y, reply.v, feedforward, slow = self._step_in_full(attachment, step, int(gap))
         reply.round = attachment.round = step.round
         reply.phases = phases = self._phase_bytes[attachment.rows].tobytes()
         if _GUARDED in phases or _HOLDING in phases:
             reply.reasons.update(self._reasons(attachment.agents, phases))
+        attachment.feed.write(reply, feedforward, slow, phases, revealed, step.has_deadline)
+        if step.HasField("report"):
+            self._take_report(attachment, step.report)
         if attachment.has_outsiders or not attachment.response:
             self.late[attachment.rows] = False
         if late:
@@ -149,14 +162,22 @@ class SessionState:
         changed = (values != self.commands[name]).reshape(self.spec.m, -1).any(axis=1)
         if (agents := np.flatnonzero(changed)).size:
             COMMANDS[name].apply(self.network, agents, values[agents])
+            for attachment in self.attachments.values():
+                attachment.feed.start_over()
         self.commands[name] = values.copy()
 
-    def replay(self, entry: stored.JournalEntry) -> None:
+    def replay(self, entry: stored.JournalEntry, is_repeatable: bool = True) -> None:
+        """Make a journalled change again.
+
+        A journal has the states but not the controls. Unless a round `is_repeatable`, its learner now gives
+        another control than the plant got, and would take the difference for a disturbance. So a gap follows.
+        """
         match entry.WhichOneof("change"):
             case "request":
-                self.step(
-                    self.attachments[entry.attachment_id], pb.ControlRequest.FromString(entry.request).step
-                )
+                attachment = self.attachments[entry.attachment_id]
+                self.step(attachment, pb.ControlRequest.FromString(entry.request).step)
+                if not (is_repeatable or np.isin(self._phase_bytes[attachment.rows], _IDENTIFYING).all()):
+                    attachment.stale = self._in_doubt[attachment.rows] = True
             case "attachment":
                 self.attach(
                     entry.attachment.id, np.array(entry.attachment.agents, np.int64), entry.attachment.stale
@@ -171,31 +192,37 @@ class SessionState:
 
     def greeting(self, attachment: Attachment) -> pb.Attached:
         spec, (y, v) = self.spec, self.network.surrogate(attachment.group)
-        return pb.Attached(
+        greeting = pb.Attached(
             round=attachment.round,
             agents=attachment.agents.tolist(),
             states=spec.n,
             inputs=spec.p,
-            gain=codec.encode_array(spec.K),
-            x0=codec.encode_array(spec.x0),
-            u0=codec.encode_array(spec.u0),
-            lower=codec.encode_array(spec.bounds[0]),
-            upper=codec.encode_array(spec.bounds[1]),
             y=codec.pack(y),
             v=codec.pack(v),
+            dt=getattr(spec.dynamics, "dt", None),
         )
+        greeting.MergeFrom(attachment.feed.greeting())
+        return greeting
 
     def status(self) -> pb.SessionStatus:
         """Only reads, so it may run beside a step, at the price of mixing two rounds."""
-        phases = self._phase_bytes.tobytes()
+        network, phases = self.network, self._phase_bytes.tobytes()
+        mean_trip, worst_trip = np.where(self.round_trips > 0, self.round_trips, np.nan).T
         return pb.SessionStatus(
             rounds=self.rounds.tolist(),
             phases=phases,
-            guard_trips=self.network.guard_trips.tolist(),
+            guard_trips=network.guard_trips.tolist(),
             attached=self.attached.tolist(),
             late=self.late.tolist(),
             reasons=self._reasons(np.arange(self.spec.m), phases),
-            disagreement=self.network.disagreement,
+            disagreement=network.disagreement,
+            saving=codec.pack(network.saving),
+            cost=codec.pack(network.recent_cost),
+            trim=codec.pack(network.trim),
+            authority=codec.pack(network.authority),
+            fallbacks=self.fallbacks.tolist(),
+            round_trip=codec.pack(mean_trip),
+            worst_round_trip=codec.pack(worst_trip),
         )
 
     def checkpoint(self, agents: Ints) -> Checkpoint:
@@ -204,7 +231,7 @@ class SessionState:
             attached=np.flatnonzero(self.attached).tolist(),
             late=np.flatnonzero(self.late).tolist(),
         )
-        own = {f"session.{name}": a[agents] for name, a in {"rounds": self.rounds, **self.commands}.items()}
+        own = {f"session.{name}": a[agents] for name, a in {"rounds": self.rounds, **self._columns()}.items()}
         return Checkpoint(message, self.network.snapshot(agents) | own)
 
     def restore(self, checkpoint: Checkpoint, wanted: np.ndarray) -> None:
@@ -214,7 +241,8 @@ class SessionState:
         rounds = snapshot.pop("session.rounds", _NOBODY)
         if held.ndim != 1 or held.shape != rounds.shape:
             raise InputError("snapshot", "expected one round number for each of its agents")
-        commands = {name: self._saved_command(name, snapshot, len(held)) for name in COMMANDS}
+        columns = self._columns()
+        saved = {name: _saved_column(name, snapshot, len(held), column) for name, column in columns.items()}
         rows = np.isin(held, np.flatnonzero(wanted))
         if rows.sum() != wanted.sum() or not ((rounds >= 0) & (rounds <= LAST_ROUND)).all():
             raise InputError("snapshot", "expected a valid state for every agent")
@@ -226,34 +254,49 @@ class SessionState:
         agents = snapshot["agents"]
         self._detach(agents)
         self._rounds[agents] = rounds[rows]
-        for name, values in commands.items():
-            initial = COMMANDS[name].initial(self.spec)
-            self.commands[name][agents] = initial[agents] if values is None else values[rows]
+        for name, values in saved.items():
+            if values is None:  # the checkpoint is older than the column
+                columns[name][agents] = COMMANDS[name].initial(self.spec)[agents] if name in COMMANDS else 0
+            else:
+                columns[name][agents] = values[rows]
         for attachment in checkpoint.message.attachments:
             if wanted[members := np.array(attachment.agents, np.int64)].all():
-                self.attach(attachment.id, members, attachment.stale).response = attachment.response
+                stale = attachment.stale and not attachment.response  # format 1 never cleared it
+                self.attach(attachment.id, members, stale).response = attachment.response
 
-    def _saved_command(self, name: str, snapshot: dict[str, np.ndarray], agents: int) -> np.ndarray | None:
-        """Takes it out of `snapshot`. One from before the command existed has none."""
-        values = snapshot.pop(f"session.{name}", None)
-        if values is not None and values.shape != (agents, *self.commands[name].shape[1:]):
-            raise InputError("snapshot", f"expected a value of {name!r} for each of its agents")
-        return values
+    def _columns(self) -> dict[str, np.ndarray]:
+        """What is stored for each agent beside the engine's rows and its round, by stored name."""
+        own = {"in_doubt": self._in_doubt, "fallbacks": self.fallbacks, "round_trips": self.round_trips}
+        return own | self.commands
 
-    def _step_in_full(
-        self, attachment: Attachment, step: pb.Step, dropped: int
-    ) -> tuple[bytes, bytes, bytes]:
-        x = codec.unpack("x", step.x, attachment.size, self._n)
+    def _step_in_full(self, attachment: Attachment, step: pb.Step, dropped: int) -> Iterable[bytes]:
+        """What `packed_step` returns."""
+        network, group, k, n, p = self.network, attachment.group, attachment.size, self._n, self._p
+        x = codec.unpack("x", step.x, k, n)
         cost = codec.decode_cost(step.cost) if step.HasField("cost") else None
-        applied = codec.unpack("applied", data, attachment.size, self._p) if (data := step.applied) else None
-        u = self.network.step(x, cost, applied, agents=attachment.group, dropped=dropped)
-        y, v = self.network.surrogate(attachment.group)
-        return codec.pack(u), codec.pack(y), codec.pack(v)
+        applied = codec.unpack("applied", data, k, p) if (data := step.applied) else None
+        more: dict[str, Any] = {}
+        if step.HasField("reference"):
+            more["x_ref"] = codec.unpack_rows("x_ref", step.reference.x, k, n)
+            more["u_ref"] = codec.unpack_rows("u_ref", step.reference.u, k, p)
+        if step.HasField("last_trim") and (step.dropped or data):
+            outside = list(step.last_trim.rounds_outside) or [0] * k
+            more["last_trim"] = codec.unpack("last_trim", step.last_trim.trim, k, p), outside
+        u = network.step(x, cost, applied, agents=group, dropped=dropped, **more)
+        if attachment.stale:
+            attachment.stale = self._in_doubt[attachment.rows] = False
+        return map(codec.pack, (u, *network.surrogate(group), *network.fallback_terms(group)))
 
-    def _starts_after_gap(self, attachment: Attachment) -> bool:
+    def _take_report(self, attachment: Attachment, report: pb.PlantReport) -> None:
+        if report.fallbacks:
+            self.fallbacks[attachment.rows] += report.fallbacks
+        if 0 < report.round_trip < np.inf and 0 < report.worst_round_trip < np.inf:
+            self.round_trips[attachment.rows] = report.round_trip, report.worst_round_trip
+
+    def _is_behind(self, attachment: Attachment) -> bool:
         """Whether the plants of a new attachment have evidently run on since the agents last saw them."""
         in_step = (self._rounds[attachment.agents] == attachment.round).all()
-        return attachment.stale or not in_step or self.network.behind(attachment.group)
+        return not in_step or self.network.behind(attachment.group)
 
     def _detach(self, agents: Ints) -> None:
         for attachment_id in np.unique(self._attachment_of[agents]).tolist():
@@ -269,3 +312,15 @@ class SessionState:
             while (row := phases.find(phase, row + 1)) >= 0:
                 reasons[agents.item(row)] = self.network.reason(agents.item(row))
         return reasons
+
+
+def _saved_column(
+    name: str, snapshot: dict[str, np.ndarray], agents: int, like: np.ndarray
+) -> np.ndarray | None:
+    """Takes it out of `snapshot`, if it is there."""
+    values = snapshot.pop(f"session.{name}", None)
+    if values is not None and not (
+        values.shape == (agents, *like.shape[1:]) and values.dtype == like.dtype and (values >= 0).all()
+    ):
+        raise InputError("snapshot", f"expected a valid {name!r} for each of its agents")
+    return values

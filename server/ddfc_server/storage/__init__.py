@@ -15,6 +15,7 @@ class Journal(Protocol):
     """One session's accepted changes since its last checkpoint. Positions count entries from 0."""
 
     position: int
+    format: int  # of the entry last replayed; the present one if there was none
 
     @property
     def is_long(self) -> bool:

@@ -21,6 +21,7 @@ from nats.js.object_store import ObjectStore
 from ddfc_server.errors import Reason, Refusal, StartupError, damaged
 from ddfc_server.storage import ABSENT, Entry
 from ddfc_server.storage.broker import Broker
+from ddfc_server.storage.envelope import FORMAT
 
 log = structlog.get_logger()
 
@@ -35,6 +36,7 @@ class NoJournal:
     """In a cluster only checkpoints are stored, so that no round waits for the network."""
 
     position = 0
+    format = FORMAT
     is_long = False
 
     def replay(self, position: int) -> Iterator[bytes]:

@@ -60,6 +60,7 @@ class SqliteJournal:
 
     def __init__(self, store: Store, data: Path, uid: str, row_bytes: int) -> None:
         self.position = self._cut_at = self._saved_up_to = 0
+        self.format = FORMAT
         self._store, self._key = store, f"journals.{uid}"
         self._data, self._folder = data, data / "journals" / uid
         self._manifest: list[int] | None = None  # format 1 has none
@@ -109,7 +110,7 @@ class SqliteJournal:
             check_format(db, path)
             if not is_sound(db):
                 raise damaged(str(path))
-            start = self.position
+            start, (version,) = self.position, db.execute("PRAGMA user_version").fetchone()
             rows = db.execute("SELECT * FROM journal WHERE position >= ? ORDER BY position", (start,))
             for position, checksum, entry in rows:
                 if position != self.position == start:
@@ -117,7 +118,7 @@ class SqliteJournal:
                     return "begins after a gap"
                 if position != self.position or not isinstance(entry, bytes) or zlib.crc32(entry) != checksum:
                     raise damaged(str(path))
-                self.position += 1
+                self.position, self.format = position + 1, version
                 yield entry
         return None
 
