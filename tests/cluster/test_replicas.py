@@ -13,8 +13,16 @@ from numpy.testing import assert_allclose, assert_array_equal
 import ddfc_client
 from ddfc.storage.v1 import storage_pb2 as stored
 from ddfc_client import connect
-from ddfc_engine import Network, Paper, Phase, Quadratic
-from tests.service.plants import Plant, expected_controls, joined, known, unknown
+from ddfc_engine import Adaptive, Dynamics, Graph, Network, Paper, Phase, Quadratic, Spec
+from tests.service.plants import (
+    Plant,
+    expected_controls,
+    joined,
+    known,
+    unknown,
+    with_response,
+    with_unknown_response,
+)
 from tests.service.processes import Broker, Server, until
 
 PATIENT = 600
@@ -58,18 +66,61 @@ async def rig(client, session, plant, rounds, **settings):
 @pytest.mark.parametrize("split", [[[0, 1, 2], [3, 4, 5]], [[0, 3], [1], [5, 2], [4]]], ids=["two", "three"])
 @pytest.mark.parametrize(
     "spec",
-    [known(6), known(6, learner=Paper()), unknown(6), unknown(6, "moments")],
-    ids=["adaptive", "paper", "instruments", "moments"],
+    [
+        known(6),
+        known(6, learner=Paper()),
+        unknown(6),
+        unknown(6, "moments"),
+        with_response(6),
+        with_unknown_response(6),
+    ],
+    ids=["adaptive", "paper", "instruments", "moments", "response", "unknown response"],
 )
 async def test_a_split_network_gives_the_controls_of_one_in_process(clients, spec, split):
     session, plants = (
         await clients[2].create_session(spec, neighbour_timeout=PATIENT),
         list(map(Plant, split)),
     )
-    await asyncio.gather(*(rig(clients[i % 3], session, plant, 200) for i, plant in enumerate(plants)))
-    assert_allclose(joined(plants), Plant(6).run_in(network := Network(spec), 200), rtol=0, atol=1e-12)
+    await asyncio.gather(*(rig(clients[i % 3], session, plant, 220) for i, plant in enumerate(plants)))
+    assert_allclose(joined(plants), Plant(6).run_in(network := Network(spec), 220), rtol=0, atol=1e-12)
     assert_allclose((await session.export_policy()).M, network.policy, rtol=0, atol=1e-12)
     assert_allclose((await session.estimates())[0], network.estimates[0], rtol=0, atol=1e-12)
+
+
+async def test_messages_larger_than_the_brokers_cross_replicas_and_so_do_commands(clients):
+    chance = np.random.default_rng(0)
+    quadrotor_sized = Dynamics(0.8 * np.eye(12), chance.normal(size=(12, 4)))
+    spec = Spec(quadrotor_sized, Graph.ring(4), learner=Adaptive("least_squares"))
+    session, network = await clients[2].create_session(spec, neighbour_timeout=PATIENT), Network(spec)
+    assert network.outbox([0, 1])[1].nbytes > 1.5 * 2**20
+    x = np.zeros((4, 12))
+    async with clients[0].session(session.id).attach([0, 1]) as left, session.attach([2, 3]) as right:
+        for t in range(40):
+            if t == 30:
+                await session.set_authority(0.01, [1, 2])
+                network.set_authority(0.01, [1, 2])
+                for client in (clients[0], clients[2]):  # a replica has obeyed by the time that it answers
+                    await client.session(session.id).status()
+            replies = await asyncio.gather(left.step(x[:2], x_ref=1), right.step(x[2:], x_ref=1))
+            u = np.concatenate([reply.u for reply in replies])
+            assert_allclose(u, network.step(x, x_ref=1), rtol=0, atol=1e-12)
+            x = 0.8 * x + (u + np.sin(0.3 * t + np.arange(4))) @ quadrotor_sized.B.T
+    assert abs(network.trim[0]).max() > 0.01
+
+
+async def test_a_reference_outlives_its_replica(replicas):
+    first, second = await replicas(2, "--checkpoint-interval", 600)
+    async with connect([first.address, second.address], timeout=60) as client:
+        session = await client.create_session(known(authority=0))
+        async with session.attach() as loop:
+            await loop.step([0, 0], Quadratic(x_ref=[9, 9]))
+            await loop.step([0, 0], x_ref=[1, 1], u_ref=2)
+            await asyncio.gather(
+                *(replica.kill() for replica in (first, second) if replica.events("attached"))
+            )
+            reply = await loop.step([0, 0])
+    assert reply.lost_rounds == 2
+    assert_allclose(reply.u, 2.5)
 
 
 async def test_any_replica_can_list_watch_freeze_export_and_delete(clients):

@@ -4,11 +4,12 @@ import asyncio
 
 import numpy as np
 
-from ddfc_engine import Dynamics, Graph, Network, Quadratic, Spec, UnknownDynamics
+from ddfc_engine import Dynamics, Graph, Network, Quadratic, Response, Spec, UnknownDynamics, UnknownResponse
 
 A = np.array([[0.9, 0.2], [0.0, 0.7]])
 B = np.array([[0.1], [1.0]])
 K = np.array([[0.2, 0.3]])
+LOOP = Response(A, B, np.eye(2))  # the plant is stable, so it can stand for a closed loop too
 
 
 def known(m=1, **settings):
@@ -18,6 +19,15 @@ def known(m=1, **settings):
 def unknown(m=1, estimator="instruments", collect=150, **settings):
     model = UnknownDynamics(collect=collect, exchange=10, q=2, estimator=estimator)
     return Spec(model, Graph.ring(m), **{"K": K, "H": 3} | settings)
+
+
+def with_response(m=1, **settings):
+    return Spec(LOOP, Graph.ring(m), **{"H": 4} | settings)
+
+
+def with_unknown_response(m=1):
+    model = UnknownResponse(measurements=2, inputs=1, amplitude=3, collect=200, exchange=5)
+    return Spec(model, Graph.ring(m), H=4)
 
 
 class Plant:
