@@ -146,6 +146,13 @@ class Network:
             self._follow_up(outcome, indices, x)
         return u
 
+    def skip(self, cost: Cost | None = None, agents: Agents = None) -> None:
+        """Count a round that something else played, and take its cost. Give the next step `dropped`."""
+        indices = self.group(agents).indices
+        if cost is not None:
+            self._reveal(indices, cost)
+        self._state.status[indices, column.ROUND] += 1
+
     def packed_step(self, agents: Agents, fallback: bool = False) -> Callable[[bytes], tuple[bytes, ...]]:
         """`step(x, agents=agents)` as a function from the bytes of x to those of u, y and v.
 

@@ -226,7 +226,6 @@ async def test_a_trained_session_of_format_1_keeps_its_policy_and_goes_on_learni
         await server.start()
         imported = await client.import_session((folder / "export.ddfc").read_bytes(), session_id="imported")
         for position in await asyncio.gather(errors(kept), errors(imported)):
-            print(position[:63].std(), position[-126:].std(), position[-126:].mean(), position[:30])
-            # K alone swings by 0.9.
+            # K alone swings by about 1.5.
             assert abs(position - 3).max() < 0.6
             assert position[-126:].std() < 0.1 and abs(position[-126:].mean() - 3) < 0.2

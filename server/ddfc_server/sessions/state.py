@@ -170,13 +170,18 @@ class SessionState:
         """Make a journalled change again.
 
         A journal has the states but not the controls. Unless a round `is_repeatable`, its learner now gives
-        another control than the plant got, and would take the difference for a disturbance. So a gap follows.
+        another control than the plant got, and would take the difference for a disturbance. Probes are
+        still the same. Any other such round only counts, and leaves its cost and a gap.
         """
         match entry.WhichOneof("change"):
             case "request":
                 attachment = self.attachments[entry.attachment_id]
-                self.step(attachment, pb.ControlRequest.FromString(entry.request).step)
-                if not (is_repeatable or np.isin(self._phase_bytes[attachment.rows], _IDENTIFYING).all()):
+                step = pb.ControlRequest.FromString(entry.request).step
+                if is_repeatable or self._is_identifying(attachment):
+                    self.step(attachment, step)
+                else:
+                    self._skip(attachment, step)
+                if not (is_repeatable or self._is_identifying(attachment)):
                     attachment.stale = self._in_doubt[attachment.rows] = True
             case "attachment":
                 self.attach(
@@ -286,6 +291,14 @@ class SessionState:
         if attachment.stale:
             attachment.stale = self._in_doubt[attachment.rows] = False
         return map(codec.pack, (u, *network.surrogate(group), *network.fallback_terms(group)))
+
+    def _skip(self, attachment: Attachment, step: pb.Step) -> None:
+        self.network.skip(codec.decode_cost(step.cost) if step.HasField("cost") else None, attachment.group)
+        self._rounds[attachment.rows] = attachment.round = step.round
+        attachment.response = b""
+
+    def _is_identifying(self, attachment: Attachment) -> bool:
+        return bool(np.isin(self._phase_bytes[attachment.rows], _IDENTIFYING).all())
 
     def _take_report(self, attachment: Attachment, report: pb.PlantReport) -> None:
         if report.fallbacks:
