@@ -38,7 +38,6 @@ class Models:
         row[at.origin], (row[at.lower], row[at.upper]) = np.r_[spec.x0, spec.u0], spec.bounds
         row[at.slew], (row[at.envelope_lower], row[at.envelope_upper]) = spec.slew, spec.envelope
         row[at.prior_curvature] = self._W.diagonal()
-        row[at.span] = time_scale.SHORTEST_SPAN
         if isinstance(spec.dynamics, UnknownDynamics):
             row[at.amplitude] = spec.dynamics.amplitude
         elif isinstance(spec.dynamics, UnknownResponse):

@@ -37,7 +37,7 @@ EXPLANATIONS = {
     ),
     Reason.SENSOR_STUCK: (
         "a measurement has stopped changing although the trim should move it; "
-        "playing the baseline until it changes again; check the sensor"
+        "holding the last good trim until it changes again; check the sensor"
     ),
     Reason.POOR_FIT: "the response could not be fitted, so the trim stays at 0",
     Reason.OVERFLOW: "the learner overflowed and started afresh; check the scale of x and of the cost",

@@ -25,7 +25,7 @@ def span(F: Floats, B: Floats, weight: Floats) -> float:
             later = power @ B
             if ((later * (to_go @ later)).sum(axis=0) > rest).any():
                 B, rounds = later, rounds + 2**doublings
-    return float(max(rounds, SHORTEST_SPAN))
+    return float(rounds)
 
 
 def pace(span: float) -> float:

@@ -1,15 +1,15 @@
 """Is the model right enough? Only the measured cost can say. One guard serves every learner.
 
-`normal` is the cost a round without the trim. With `claimed` the recent cost of what the model takes
-for the natural z, and all times in spans of the loop:
+`normal` is the cost a round without the trim, and `claimed` the recent cost of what the model takes for
+the natural z. Times are in spans of the loop.
 
     playing:  excess = max(0, excess + cost - TOLERANCE normal);  hold once it passes BUDGET normal
     holding:  wait for the trim's modelled effect to die away, then measure the cost `without` it
-    guilty:   the trim's rounds cost more than TOLERANCE without, or claimed fell ECHO-fold
+    guilty:   the trim's rounds cost more than TOLERANCE without, or `claimed` has fallen ECHO-fold
 
-An agent is acquitted as soon as it is not guilty: the load grew by itself, and the budget doubles. It is
-convicted if it stays guilty for LONGEST_HOLD. Each conviction doubles the holds, slows the trim's return
-and makes the learner more cautious. Both counts fade.
+As soon as the trim is not guilty it is acquitted: the load grew by itself, and the budget doubles. If it
+stays guilty for LONGEST_HOLD it is convicted. Convictions count 1, 3, 7 and so on, as a first may be bad
+luck. They lengthen the holds, slow the trim's return and make the learner cautious. Both counts fade.
 
 Where the plant applies a control of its own, as in manual mode, the trim is withdrawn and those rounds
 are no evidence either way. With split costs, the cost is the network's, on the agent's own z.
@@ -23,7 +23,7 @@ from ddfc_engine.kernel.lanes import compiled, inlined
 from ddfc_engine.kernel.linalg import add, dot, quadratic_form
 from ddfc_engine.kernel.loop import WITHDRAWAL, YOUTH, advance, long_rate, observe, recent_rate, span
 from ddfc_engine.kernel.sensors import any_stuck
-from ddfc_engine.kernel.trust import DEBUT, network_accounts
+from ddfc_engine.kernel.trust import network_accounts
 from ddfc_engine.layout.messages import Message
 from ddfc_engine.layout.status import AGE, IS_FROZEN, LEAST_SQUARES, REASON, TRIPS
 from ddfc_engine.phase import Reason
@@ -88,17 +88,18 @@ def watch(agent: Agent, message: Message) -> None:
 @inlined
 def _play(agent: Agent, cost: float, natural: float) -> None:
     guard, age = agent.own.guard, agent.status[AGE]
-    quiet = guard.lingering <= QUIET * guard.claimed
-    if quiet or age <= DEBUT * span(agent):
+    quiet = ECHO * guard.lingering <= QUIET * guard.claimed
+    if quiet or age <= span(agent):
         guard.normal += (natural - guard.normal) * max(recent_rate(agent), 1 / age)
     elif ECHO * ECHO * guard.claimed < guard.normal:
         guard.normal *= 1 - max(long_rate(agent), YOUTH / age)
     guard.excess = 0.0 if quiet else max(guard.excess + cost - TOLERANCE * guard.normal, 0.0)
     guard.spent += cost
     guard.played += 1
-    guard.convictions *= 1 - long_rate(agent)
-    guard.acquittals *= 1 - long_rate(agent)
-    if guard.excess and guard.excess > guard.normal * min(BUDGET * span(agent) * 2.0**guard.acquittals, age):
+    guard.convictions = max(guard.convictions - long_rate(agent), 0.0)
+    guard.acquittals = max(guard.acquittals - long_rate(agent), 0.0)
+    budget = BUDGET * span(agent) * 2.0 ** (guard.acquittals - min(guard.convictions, 1.0))
+    if guard.excess > guard.normal * min(budget, age):
         agent.status[REASON] = Reason.COST_ROSE.value
         agent.status[TRIPS] += 1
         guard.claimed_at_trip = guard.claimed
@@ -111,6 +112,7 @@ def _hold(agent: Agent, cost: float) -> None:
     shortest = min(rounds / 2 * 2.0 ** (guard.acquittals + guard.convictions), longest)
     guard.waited += 1
     if guard.lingering > QUIET * guard.claimed and guard.waited < longest:
+        guard.claimed_at_trip = max(guard.claimed_at_trip, guard.claimed)
         return
     # The true loop may ring for longer than the modelled one.
     guard.held += 1
@@ -118,12 +120,17 @@ def _hold(agent: Agent, cost: float) -> None:
     if measured <= 0:
         return
     guard.without += (cost - guard.without) / measured
-    guilty = (
-        guard.spent > TOLERANCE * guard.played * guard.without or guard.claimed_at_trip > ECHO * guard.without
+    guard.recent += (cost - guard.recent) / rounds
+    guard.peak = max(guard.peak, guard.recent)
+    # A load that comes in bursts is allowed for, the less so after a conviction.
+    peak = guard.without + max(guard.peak - guard.without, 0.0) / caution(agent)
+    dearer = guard.spent > TOLERANCE * guard.played * guard.without + BUDGET / 2 * rounds * (
+        peak - guard.without
     )
+    guilty = dearer or guard.claimed_at_trip > ECHO * peak
     if measured >= (longest if guilty else shortest):
-        guard.convictions += guilty
-        guard.acquittals += not guilty
+        guard.convictions += guilty * (1 + guard.convictions)
+        guard.acquittals = 0.0 if guilty else guard.acquittals + 1
         guard.normal = guard.without if guilty else max(guard.without, guard.normal)
         _release(agent)
 
@@ -132,7 +139,8 @@ def _hold(agent: Agent, cost: float) -> None:
 def _release(agent: Agent) -> None:
     """The trim returns, once the model sees no harm in it."""
     guard = agent.own.guard
-    guard.excess = guard.spent = guard.played = guard.waited = guard.held = guard.without = 0.0
+    guard.excess = guard.spent = guard.played = guard.waited = 0.0
+    guard.held = guard.without = guard.recent = guard.peak = 0.0
     agent.status[REASON] = Reason.MODELLED_HARM.value
 
 

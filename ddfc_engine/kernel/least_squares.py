@@ -3,7 +3,7 @@
     v         = M phi + offset              phi: lags of the signal, or orthonormal filters of it
     surrogate = natural + J (M, offset)     J = T phi, so the cost's quadratic model is quadratic in M
     target    = argmin  sum of the faded costs  +  weight * level * M'PM
-    weight    = ROBUSTNESS * caution + PRIOR * H n / samples + (span / samples)^2
+    weight    = ROBUSTNESS * caution + PRIOR * H n / samples + 2 (span / samples)^2
 
 `level` is the summed cost of the natural z. Model error returns the trim as false signal, which closes a
 loop through M, and M'PM is that loop's squared gain (ddfc_engine/echo.py). The weight's last terms hold
@@ -151,7 +151,7 @@ def _assemble(agent: Agent, message: Message) -> None:
     scale(state.factor, 1.0, sums.gram, row_start(gains + 1))
     slope = state.factor + row_start(gains)
     samples = max(sums.samples, 1.0)
-    prior = PRIOR * H * n * pace(agent) / samples + (span(agent) / samples) ** 2
+    prior = PRIOR * H * n * pace(agent) / samples + 2 * (min(model.span, span(agent)) / samples) ** 2
     weight = ROBUSTNESS * caution(agent) + prior
     # A reference out of reach leaves a slope, whose sampling error would swamp a faint signal's penalty.
     prior_level = prior * math.sqrt(sums.level) * math.sqrt(sums.level + max(sums.pull, 0.0))

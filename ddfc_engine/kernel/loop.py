@@ -23,7 +23,7 @@ YOUTH = 4.0
 @inlined
 def span(agent: Agent) -> float:
     """The rounds that the loop takes to settle, but no more than the agent has seen many of."""
-    return min(agent.model.span, max(agent.status[AGE] / YOUTH**2, SHORTEST_SPAN))
+    return max(min(agent.model.span, agent.status[AGE] / YOUTH**2), SHORTEST_SPAN)
 
 
 @inlined

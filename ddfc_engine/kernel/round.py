@@ -58,6 +58,10 @@ def play(
         status[AGE] += 1
         _propose(agent, out, message)
         share = agent.own.trust.share * guard.allowed(agent)
+        if status[REASON] == Reason.SENSOR_STUCK.value:
+            share, apart = 1.0, agent.own.reference
+            add(scratch.trim, agent.own.sensors.held, -1.0, apart.common, plan.p)
+            add(scratch.trim, scratch.trim, 1.0, apart.feedforward, plan.p)
     else:
         reference.follow(agent, message, False, False)
         clear(scratch.trim, plan.p)
@@ -96,6 +100,8 @@ def _learn(agent: Agent, message: Message) -> None:
         cost.share_with_network(agent, message, W)
         trust.keep_accounts(agent, message)
         guard.watch(agent, message)
+    if agent.status[REASON] == Reason.SENSOR_STUCK.value:
+        return
     if plan.method == LEAST_SQUARES:
         least_squares.accumulate(agent, message, W)
     elif plan.method == GRADIENT:

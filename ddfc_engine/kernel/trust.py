@@ -20,7 +20,6 @@ from ddfc_engine.layout.status import AGE
 
 OPTIMISM = 1.5
 BENEFIT_OF_DOUBT = 0.05
-DEBUT = 2.0  # spans
 
 
 @compiled
@@ -56,5 +55,5 @@ def update(agent: Agent, message: Message) -> None:
     if accounts.effort + doubt > 0:
         earned = clip((OPTIMISM * accounts.benefit + doubt) / (accounts.effort + doubt), 0.0, 1.0)
         # A new policy comes in slowly, so that the guard first sees what is normal without it.
-        debut = min(agent.status[AGE] / (DEBUT * span(agent)), 1.0) ** 2
+        debut = min(agent.status[AGE] / (2 * span(agent)), 1.0) ** 2
         trust.share += debut * (earned - trust.share) / (2 * WITHDRAWAL)

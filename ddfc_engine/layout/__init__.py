@@ -62,7 +62,7 @@ class Layout:
             sized(private.Curvature, secant=4 * d),
             sized(private.Trust, accounts=sized(private.Accounts), wanted=p, effect=order),
             sized(private.Guard),
-            sized(private.Sensors, repeats=n, longest=n, effect=n),
+            sized(private.Sensors, repeats=n, longest=n, effect=n, held=p),
             sized(
                 private.GradientState, self.method == "gradient",
                 past_offset=p, to_go=n * n, input_curvature=p * p,

@@ -101,6 +101,8 @@ class Guard:
     waited: Scalar
     held: Scalar
     without: Scalar
+    recent: Scalar
+    peak: Scalar
     convictions: Scalar
     acquittals: Scalar
     overruled: Scalar  # whether the plant has ever applied another control than the one sent
@@ -113,6 +115,7 @@ class Sensors:
     repeats: Vector  # how many rounds in a row it has not changed
     longest: Vector  # the most before that
     effect: Vector  # the trims' modelled effect on it when it last changed
+    held: Vector  # the mean trim, over the rounds when no reading was repeating for longer than ever
 
 
 @dataclass
