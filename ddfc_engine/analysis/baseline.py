@@ -58,3 +58,18 @@ def references(spec: Spec, cost: Cost, model: Dynamics | None = None) -> Floats:
         G, cheapest = cheapest_input(whole_state_model(spec, model), spec.K, table.W)
         wanted = (G @ cheapest @ wanted[..., None])[..., 0]
     return wanted
+
+
+def agreed_reference(spec: Spec, cost: Cost, model: Dynamics | None = None) -> Floats:
+    """The one (x_ref, u_ref), less the operating point, that the sum of the agents' costs calls for."""
+    each = references(spec, cost, model)
+    if (each == each[0]).all():
+        return each[0]
+    table = tabulate(cost, spec.m, spec.x0, spec.u0)
+    W = np.broadcast_to(table.W, (spec.m, *table.W.shape[1:]))
+    wanted = np.broadcast_to(table.ref - np.r_[spec.x0, spec.u0], each.shape)
+    centre = np.linalg.lstsq(W.sum(axis=0), np.einsum("kij,kj->i", W, wanted))[0]
+    if spec.outputs_only:
+        return np.r_[centre[: spec.n], np.zeros(spec.p)]
+    G, cheapest = cheapest_input(whole_state_model(spec, model), spec.K, W.sum(axis=0))
+    return G @ cheapest @ centre

@@ -12,7 +12,6 @@ The filters are scalar, so they commute with M, and take H p states where the ke
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from ddfc_engine.analysis.baseline import references, whole_state_model
 from ddfc_engine.arrays import Floats, whole_number
@@ -45,15 +44,15 @@ class Controller:
     u_ref: Floats
     dt: float | None
 
-    def start(self, x: ArrayLike) -> Floats:
+    def start(self, x: Floats) -> Floats:
         """The state for a first measurement x."""
         return self.B_start @ (x - self.x_ref)
 
-    def control(self, state: Floats, x: ArrayLike) -> Floats:
+    def control(self, state: Floats, x: Floats) -> Floats:
         """The control, before any limits."""
         return self.u_ref + self.offset + self.C @ state + self.D @ (x - self.x_ref)
 
-    def advance(self, state: Floats, x: ArrayLike, applied: ArrayLike) -> Floats:
+    def advance(self, state: Floats, x: Floats, applied: Floats) -> Floats:
         """The next state, once the plant has been given `applied`."""
         besides = self.offset + applied - self.control(state, x)
         return self.A @ state + self.B @ (x - self.x_ref) + self.B_applied @ besides

@@ -10,7 +10,7 @@ from ddfc_engine.hindsight.run import Run
 
 @dataclass(frozen=True, eq=False)
 class Comparator:
-    """u[t] = u0 - K (x[t] - x0) + sum_k M[k-1] w[t-k] + offset, replayed over a run.
+    """u[t] = u_ref - K (x[t] - x_ref) + sum_k M[k-1] w[t-k] + offset, replayed over a run.
 
     x: (T, m, n) and u: (T, m, p), raw. cost: (T, m), the sum of all agents' costs at each agent's x and u.
     within_bounds is False when the policy asks for controls that the spec's bounds forbid.
@@ -43,11 +43,11 @@ def gain_alone(run: Run) -> Comparator:
     if _within_bounds(run, z):
         return replayed(run, problem, z, problem.K)
     lower, upper = (bound - spec.u0 for bound in spec.bounds)
-    x = problem.start
+    x, feedforward = problem.start, problem.u_ref + problem.x_ref @ problem.K.T
     # Saturation can lose an unstable plant. Its cost is then infinite, which is a result and not an error.
     with np.errstate(over="ignore", invalid="ignore"):
         for t in range(run.rounds):
-            u = np.minimum(np.maximum(-x @ problem.K.T, lower), upper)
+            u = np.minimum(np.maximum(feedforward[:, t] - x @ problem.K.T, lower), upper)
             z[:, t, : spec.n], z[:, t, spec.n :] = x, u
             x = x @ problem.A.T + u @ problem.B.T + problem.w[:, t]
         return replayed(run, problem, z, problem.K, saturated=True)

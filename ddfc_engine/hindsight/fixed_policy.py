@@ -27,11 +27,11 @@ def best_fixed_policy(run: Run, *, offset: bool = False, agents: Sequence[int] |
     as `Adaptive` has. `agents` fits M to those agents' disturbances only; it is replayed for all.
     """
     problem = Problem(run, agents)
-    window = _Window(problem.w, run.spec.H, offset)
+    window = _Window(problem.signal, run.spec.H, offset)
     gains = _minimize(problem, window)
 
     everyone = Problem(run)
-    z = everyone.play(everyone.K, _Window(everyone.w, window.H, offset).apply(gains))
+    z = everyone.play(everyone.K, _Window(everyone.signal, window.H, offset).apply(gains))
     M = gains[:, : window.H * run.spec.n].reshape(run.spec.p, window.H, run.spec.n).swapaxes(0, 1)
     return replayed(run, everyone, z, everyone.K, M, gains[:, -1] if offset else None)
 

@@ -79,7 +79,9 @@ class _Search:
         z = problem.play(K)
         total = scale = problem.total(z)
         left = self.input_size[:, None] * whitener(self._input_curvature(K), ridge=1e-9)
-        right = whitener(gram_of(z[..., :n] * np.sqrt(problem.share)[:, None, None]), ridge=1e-9)
+        right = whitener(
+            gram_of((z[..., :n] - problem.x_ref) * np.sqrt(problem.share)[:, None, None]), ridge=1e-9
+        )
         if scale <= 0 or not left.size or not right.size:
             return total, K
         left *= np.sqrt(scale / (2 * self.unit))
@@ -94,7 +96,7 @@ class _Search:
             value, pushes = problem.total_and_slope(trial, z)
             if value < total:
                 total, best = value, trial
-            gradient = -(pushes.swapaxes(1, 2) @ z[..., :n]).sum(axis=0)
+            gradient = -(pushes.swapaxes(1, 2) @ (z[..., :n] - problem.x_ref)).sum(axis=0)
             return np.log(value / scale + 1e-300), (left.T @ gradient @ right).ravel() / (value or scale)
 
         options = {"maxiter": ITERATIONS, "maxfun": 2 * ITERATIONS, "ftol": TOLERANCE / 100, "gtol": 1e-6}

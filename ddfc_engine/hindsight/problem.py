@@ -23,10 +23,21 @@ class Problem:
         self.cost = run.cost
         self.start = run.x[0, self.agents] - run.spec.x0
         self.w = np.ascontiguousarray(run.w[:, self.agents].swapaxes(0, 1))
+        references = run.references[:, self.agents].swapaxes(0, 1) - np.r_[run.spec.x0, run.spec.u0]
+        self.x_ref, self.u_ref = np.split(references, [run.spec.n], axis=-1)
+        self._referred = bool(references.any())
+
+    @property
+    def signal(self) -> np.ndarray:
+        """What M is fed: w, and whatever the references do that the plant would not."""
+        later = np.concatenate([self.x_ref[:, 1:], self.x_ref[:, -1:]], axis=1)
+        return self.w + (self.x_ref @ self.A.T + self.u_ref @ self.B.T - later)
 
     def play(self, K: np.ndarray, feedforward: np.ndarray | None = None) -> np.ndarray:
-        """The trajectories z = (x, u) under u = -K x + feedforward."""
+        """The trajectories z = (x, u) under u = u_ref - K (x - x_ref) + feedforward."""
         F = self.A - self.B @ K
+        if self._referred:
+            feedforward = self.u_ref + self.x_ref @ K.T + (0.0 if feedforward is None else feedforward)
         if feedforward is None:
             x = propagate(F, self.w, self.start)
             return x @ np.hstack([np.eye(len(F)), -K.T])

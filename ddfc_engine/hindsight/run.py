@@ -24,6 +24,8 @@ class Run:
     costs: each round's cost, as a sequence of T or as {index: cost}. A cost stays in force until the next,
         None changes nothing, and the spec's cost comes before the first.
     plant: the true dynamics, where they are not the spec's.
+    references: each round's raw (x_ref, u_ref), (T, m, n + p) or one (T, n + p) for all. Every comparator
+        then adds to u_ref - K (x - x_ref). By default they are the operating point, as in the paper.
     """
 
     def __init__(
@@ -35,6 +37,7 @@ class Run:
         *,
         costs: Sequence[Cost | None] | Mapping[int, Cost] | None = None,
         plant: Dynamics | None = None,
+        references: ArrayLike | None = None,
     ) -> None:
         self.spec = spec
         self.plant = _true_plant(spec, plant)
@@ -42,14 +45,21 @@ class Run:
         self.rounds = len(self.x)
         self.u = _record("u", u, self.rounds, spec.m, spec.p)
         self.w = self._recover() if w is None else _record("w", w, self.rounds, spec.m, spec.n, shared=True)
+        origin = np.r_[spec.x0, spec.u0]
+        given = np.broadcast_to(origin, (self.rounds, len(origin))) if references is None else references
+        self.references = _record("references", given, self.rounds, spec.m, len(origin), shared=True)
         self.cost = SummedCost(spec, self.rounds, _changes(costs, self.rounds))
 
     @cached_property
     def twins(self) -> np.ndarray:
-        """For each agent, the first with the same start and disturbances, which one replay can serve."""
+        """For each agent, the first with the same start and inputs, which one replay can serve."""
         first: dict[bytes, int] = {}
+        records = (self.x[:1], self.w, self.references)
         return np.array(
-            [first.setdefault(self.x[0, i].tobytes() + self.w[:, i].tobytes(), i) for i in range(self.spec.m)]
+            [
+                first.setdefault(b"".join(each[:, i].tobytes() for each in records), i)
+                for i in range(self.spec.m)
+            ]
         )
 
     def _recover(self) -> np.ndarray:

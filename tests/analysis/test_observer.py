@@ -3,7 +3,8 @@ import numpy as np
 import pytest
 
 from ddfc_engine import Dynamics, Quadratic, Spec
-from ddfc_engine.analysis.observer import RATES, DisturbanceObserver
+from ddfc_engine.analysis.observer import RATES, DisturbanceObserver, OutputObserver
+from ddfc_engine.response.linear import Linear
 
 PLANT = Dynamics([[0.9, 0.2], [0, 0.8]], [0, 1])
 
@@ -28,3 +29,15 @@ def test_a_reference_acts_at_once_and_a_bound_is_no_disturbance():
         assert u == pytest.approx(np.clip(10.8 - spec.K @ (x - x_ref), 9, 11))
         x = spec.x0 + PLANT.A @ (x - spec.x0) + PLANT.B @ (u - 10)
     assert controls[0] == 11 and controls[-1] < 11
+
+
+@pytest.mark.parametrize("unit", [1, 1e4])
+def test_from_outputs_it_cancels_a_load_at_the_input_as_fast_as_its_rate_says(unit):
+    plant = Linear(PLANT.A, PLANT.B, np.array([[unit, 0.0]]))
+    for rate in RATES:
+        observer, x, trims = OutputObserver(plant, rate), np.zeros(2), [np.zeros(1)]
+        for _ in range(600):
+            trims.append(observer.step(np.r_[plant.C @ x, trims[-1]]))
+            x = plant.A @ x + plant.B @ (trims[-1] + 2)
+        assert trims[-1] == pytest.approx(-2, rel=1e-4)
+        assert 0.5 < rate * np.argmax(np.array(trims) < -2 * 0.63) < 3

@@ -8,6 +8,8 @@ import pytest
 
 from ddfc_client.cli import main
 
+EXAMPLES = Path(__file__).parents[2] / "examples/scenarios"
+
 
 def test_the_json_has_the_sampled_model_and_its_lqr_gain(ddfc, model):
     found = json.loads(ddfc("inspect", model, "--dt", 0.1, "--json").stdout)
@@ -38,6 +40,25 @@ def test_the_advice_fits_the_model(ddfc, model, script, flags, advice):
     Path("m.m").write_text(script)
     assert advice in ddfc("inspect", "m.m", *flags).stdout
     assert advice not in ddfc("inspect", model).stdout
+
+
+def test_a_gain_that_stands_each_error_alone_is_not_passed_for_both_together(ddfc):
+    flags = ["--continuous", "--dt", 0.01, "-Q", "[0 0 10]", "-R", 0.1]
+    found = json.loads(ddfc("inspect", EXAMPLES / "motor.m", *flags, "--json").stdout)
+    margins, K = found["margins"]["model"], control.dlqr(found["A"], found["B"], np.diag([0, 0, 10]), 0.1)[0]
+    assert np.array(found["K"]) == pytest.approx(K)
+    assert margins["gain"][1] > 2 and margins["delay"] > 1 and margins["gain_one_round_late"][1] < 1.5
+    assert "one round late and over" in found["advice"][-1]
+
+    scenario, gain = EXAMPLES / "wrong_model.toml", str(K[0].tolist())
+    assert json.loads(ddfc("inspect", scenario, "--json").stdout)["margins"]["plant"]["stable"]
+    refused = ddfc("inspect", scenario, "--gain", gain, status=1)
+    assert "does not stabilize this plant" in refused.stderr and "unstable" in refused.stdout
+
+
+def test_a_pid_has_less_margin_on_a_stronger_and_later_plant(ddfc):
+    model, plant = json.loads(ddfc("inspect", EXAMPLES / "heater.toml", "--json").stdout)["margins"].values()
+    assert 1 < plant["gain"][1] < model["gain"][1] and 0 < plant["delay"] < model["delay"]
 
 
 def test_a_gain_of_the_wrong_sign_is_explained_and_can_be_left_out(ddfc):

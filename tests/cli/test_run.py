@@ -10,7 +10,9 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from simple_pid import PID
 
+from ddfc_client.files import read_policy
 from ddfc_engine import Dynamics, Network, Phase, Quadratic, Spec
 from tests.adapters.fmus import build_fmu
 
@@ -64,6 +66,81 @@ def test_a_cost_is_revealed_after_its_round(run, model):
         assert network.step(x, Quadratic(x_ref=[5, 0]) if number == 22 else None) == pytest.approx(u)
 
 
+def test_with_no_authority_the_plant_gets_k_alone_with_its_reference_and_noise(run, model):
+    terms = "[sensors]\nnoise = [0.01, 0]\n[[cost]]\nstop = 20\n[[cost]]\nx_ref = [5, 0]\nstart = 21"
+    summary, saved = run(scenario(terms), "--rounds", 600, "--authority", 0, "--no-hindsight")
+    assert saved["u"] == pytest.approx(saved["u_gain_alone"]) and summary["ratio"] == pytest.approx(1)
+    assert saved["u"][30:] == pytest.approx(([5, 0] - saved["measured"][30:]) @ saved["K"].T)
+    assert (saved["measured"] - saved["x"]).std(axis=0)[0] == pytest.approx([0.01, 0], rel=0.15)
+    assert "no authority" in summary["detail"]
+
+
+def test_the_limits_hold_and_the_actuators_work_is_that_of_the_trajectory(run, model):
+    limits = ["--authority", 0.5, "--slew", 0.05, "--envelope", -9, 9, "--method", "gradient"]
+    summary, saved = run(model, "--rounds", 500, "--bounds", -1.05, 2, *limits, "--no-hindsight")
+    u = saved["u"].ravel()
+    trim = (saved["u"] + saved["x"] @ saved["K"].T).ravel()
+    free = (u[1:] > -1.05) & (u[:-1] > -1.05)
+    assert abs(trim[1:][free]).max() == pytest.approx(0.5)
+    assert abs(np.diff(trim)[free]).max() == pytest.approx(0.05)
+    assert summary["contenders"]["ddfc"]["actuators"]["u1"] == pytest.approx(
+        {
+            "rms": np.sqrt(np.mean(u**2)),
+            "peak": abs(u).max(),
+            "change": np.sqrt(np.mean(np.diff(u) ** 2)),
+            "largest_change": abs(np.diff(u)).max(),
+            "at_bound": np.mean(u == -1.05),
+        }
+    )
+
+
+def test_a_rival_that_does_as_well_is_in_the_headline(run, model):
+    summary, _ = run(model, "--disturbance", "step", "--rounds", 400, "-R", 1)
+    assert summary["matched_by"] in ("observer", "static_gain") and ", but a " in summary["headline"]
+    assert "static gain" in summary["rivalry"] and "disturbance observer" in summary["rivalry"]
+
+
+def test_the_static_gain_is_judged_on_the_plant_with_its_delay_and_noise(run, model):
+    text = "[cost]\nR = 100\n[plant]\ndelay = 1\n[sensors]\nnoise = 0.05"
+    summary, saved = run(scenario(text), "--rounds", 400)
+    noise, rival = (saved["measured"] - saved["x"])[:, 0], summary["contenders"]["static_gain"]
+
+    def ratio(K):
+        x, late, cost = np.zeros(2), np.zeros(1), 0.0
+        for d, error in zip(saved["d"][:, 0], noise, strict=True):
+            u = -K @ (x + error)
+            cost += x @ x + 100 * u @ u
+            x, late = CART.A @ x + CART.B @ (late + d), u
+        return cost / saved["cost_gain_alone"].sum()
+
+    best = np.array(rival["setting"])
+    assert ratio(best) == pytest.approx(rival["ratio"]) and rival["ratio"] < 0.97
+    assert all(ratio(best * change) > rival["ratio"] for change in ([0.9, 1], [1.1, 1], [1, 0.9], [1, 1.1]))
+
+
+def test_a_trim_is_added_to_an_unchanged_pid(run):
+    Path("oven.m").write_text("G = tf(2, [10 1]);")
+    flags = ["--dt", 1, "--pid", 1, 0.1, 0.2, "--dead-time", 1, "--noise", 0.01, "-R", 0.01]
+    summary, saved = run("oven.m", *flags, "--rounds", 1500, "--out", "first")
+    pid, y, late = PID(1, 0.1, 0.2, sample_time=None), 0.0, 0.0
+    noise, trims = (saved["measured"] - saved["x"])[:, 0, 0], saved["u"].ravel()
+    for t, d in enumerate(saved["d"].ravel()):
+        # simple_pid has no derivative in its first call.
+        u = pid(y + noise[t], dt=1) + trims[t] - (0.2 * noise[0] if t == 0 else 0)
+        assert (y, u) == pytest.approx((saved["x"][t, 0, 0], saved["actuator"][t, 0, 0]))
+        y, late = np.exp(-0.1) * y + 2 * (1 - np.exp(-0.1)) * (late + d), u
+    assert summary["ratio_best_fixed"] < summary["ratio"] < 0.5 and "your controller" in summary["headline"]
+    assert set(summary["contenders"]) == {"baseline", "ddfc", "static_gain", "observer"}
+    assert summary["margins"]["ddfc"]["stable"]
+    assert read_policy(Path("first/policy.npz")).poles.any()
+
+
+def test_a_loop_with_no_model_is_probed_and_then_trimmed(run):
+    summary, saved = run(EXAMPLES / "heater.toml", "--probe", 25, "--rounds", 3000, "--no-hindsight")
+    assert saved["phase"][[0, -1], 0].tolist() == [Phase.PROBING, Phase.LEARNING]
+    assert summary["ratio_last_quarter"] < 0.9 and "ddfc" in summary["margins"]
+
+
 def test_white_noise_gets_no_praise(run, model):
     summary, _ = run(model, "--disturbance", "noise", "--rounds", 2000)
     assert summary["verdict"] == "same" and "no fixed policy saves much" in summary["detail"]
@@ -105,10 +182,17 @@ def test_an_adversary_keeps_to_its_amplitude(run, model):
     assert np.abs(saved["d"]) == pytest.approx(2)
 
 
-@pytest.mark.parametrize("name", ["motor", "record", "tanks", "unknown", "wrong_model"])
-def test_each_example_ends_up_below_k_alone(run, name):
+@pytest.mark.parametrize("name", ["motor", "record", "tanks", "unknown", "wrong_model", "heater"])
+def test_each_example_ends_up_below_its_baseline(run, name):
     summary, _ = run(EXAMPLES / f"{name}.toml", "--rounds", 1600, "--no-hindsight")
     assert summary["ratio_last_quarter"] < 0.95
+
+
+def test_on_the_mill_it_is_learning_that_helps(run):
+    summary, _ = run(EXAMPLES / "mill.toml", "--rounds", 2500)
+    rivals = [summary["contenders"][name]["ratio"] for name in ("static_gain", "observer")]
+    assert summary["ratio"] < 0.8 * min(rivals) and summary["matched_by"] is None
+    assert any("changes" in caution for caution in summary["cautions"])
 
 
 def test_an_fmu_is_controlled_given_only_the_names_of_its_variables(run, tmp_path):
@@ -158,7 +242,7 @@ def test_the_report_is_one_file_in_which_names_stay_text(run, model):
     page.feed(Path(summary["files"][0]).read_text(encoding="utf-8"))
     assert not {"script", "link"} & {tag for tag, _ in tags}
     sources = [attributes["src"] for _, attributes in tags if "src" in attributes]
-    assert len(sources) == 7 and all(source.startswith("data:") for source in sources)
+    assert len(sources) == 8 and all(source.startswith("data:") for source in sources)
     assert any(text.startswith(name) for text in texts)
     assert texts.index(summary["headline"]) < texts.index("Cost")
     assert ",'=1+1," in Path(summary["files"][1]).read_text(encoding="utf-8-sig")

@@ -9,7 +9,8 @@ from scipy.linalg import expm
 
 from ddfc_client.scenario import DEMO
 from ddfc_client.scenario.build import build_scenario
-from ddfc_engine import InputError
+from ddfc_client.scenario.rig import open_rig
+from ddfc_engine import InputError, Response
 from ddfc_engine.cost_table import tabulate
 
 CART = """
@@ -20,6 +21,8 @@ A = "[1 1; 0 1]"
 B = [0, 1]
 """
 RING = CART + "[graph]\nagents = 3\n"
+OVEN = "[model]\ntime = 'continuous'\ndt = 1\nnum = 2\nden = [10, 1]\n"
+PI = OVEN + "[own_controller]\nkp = 1\nki = 0.1\n"
 
 
 def build(text, folder=Path()):
@@ -120,6 +123,34 @@ def test_files_are_found_beside_the_scenario_and_a_record_sets_the_length(tmp_pa
 
 
 @pytest.mark.parametrize(
+    "text",
+    [
+        OVEN + "[own_controller]\nnum = [1.1, -1]\nden = [1, -1]\ntime = 'discrete'",
+        OVEN + "[own_controller]\nnum = [1.05, 0.1]\nden = [1, 0]\ntime = 'continuous'",
+        OVEN + "[own_controller]\nfile = 'design.m'",
+        OVEN + "[own_controller]\nfile = 'pi.m'",
+        "[model]\nfile = 'design.m'\ndt = 1\n[own_controller]",
+    ],
+)
+def test_one_pi_is_the_same_however_it_is_given(text, tmp_path):
+    (tmp_path / "design.m").write_text("G = tf(2, [10 1]); C = pid(1.05, 0.1); T = feedback(C * G, 1);")
+    (tmp_path / "pi.m").write_text("C = pid(1.05, 0.1);")
+    expected = Response.closed_loop(([2], [10, 1]), {"kp": 1, "ki": 0.1}, dt=1).frequency_response()
+    for scenario in (build(PI), build(text, tmp_path)):
+        assert scenario.spec.dynamics.frequency_response() == pytest.approx(expected, abs=1e-9)
+
+
+def test_a_pi_follows_its_set_point_within_its_bounds_and_does_not_wind_up():
+    costs = "[[cost]]\nx_ref = 30\nstop = 200\n[[cost]]\nx_ref = 21\nstart = 201"
+    raw = PI.replace("[own", "y0 = 20\nu0 = 5\n[own")
+    with open_rig(build(f"rounds = 300\n{raw}[bounds]\nupper = 7\n{costs}")) as rig:
+        for _ in range(300):
+            rig.advance(np.zeros((1, 1)), np.zeros((1, 1)))
+    assert rig.signals.x[[0, 199, 299], 0] == pytest.approx(np.array([[20, 5], [24, 7], [21, 5.5]]), abs=0.01)
+    assert rig.signals.actuator[202] < 7
+
+
+@pytest.mark.parametrize(
     ("graph", "neighbours"),
     [
         ('kind = "star"\nagents = 4', [1, 2, 3]),
@@ -154,6 +185,18 @@ def test_a_graph_is_given_by_kind_edges_or_weights(graph, neighbours):
         ("rounds = true" + CART, "rounds: expected a number"),
         ("version = 2" + CART, "later release"),
         ("graph = 4" + CART, "graph: expected a table"),
+        (CART + "[learner]\nmethod = 'least_square'", "did you mean 'least_squares'"),
+        (CART + "[sensors]\nnoise = -1", "at least 0"),
+        (CART + "[controller]\nauthority = -1", "authority"),
+        (CART + "y0 = 1", r"goes only with \[own_controller\]; .* x0"),
+        (OVEN, "a transfer function has no state"),
+        (OVEN + "[own_controller]", "holds no controller"),
+        (OVEN + "[own_controller]\nkp = -1\nki = -0.1", "wrong sign"),
+        (OVEN + "[own_controller]\nnum = 1\nden = [1, 0]", "say what num and den are in"),
+        (PI + "num = 1", "either PID gains, or num and den"),
+        (PI + "[controller]\nK = 1", "your controller is the baseline"),
+        (PI + "[plant]\ndead_time = 30", "own_controller: does not stabilize this plant"),
+        (PI + "[disturbance]\nkind = 'adversary'", "needs the whole state"),
         ("", "expected either file, or the matrices"),
     ],
 )

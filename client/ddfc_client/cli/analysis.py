@@ -1,12 +1,15 @@
-"""What `ddfc inspect` finds out about a model."""
+"""What `ddfc inspect` finds out about a model or a scenario."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from ddfc_client.files import Model
+from ddfc_client.scenario.build import Scenario
+from ddfc_client.scenario.plants import whole_state
 from ddfc_engine import Dynamics, InputError, Quadratic, Spec, certificate, dynamics
+from ddfc_engine.analysis.margins import Feedback, FeedbackLoop, Margins
 from ddfc_engine.stability import is_stable, spectral_radius, unreachable_modes
 
 _SLOW_ROUNDS = 300
@@ -33,28 +36,81 @@ class Analysis:
     kappa: float | None
     gamma: float | None
     advice: list[str]
-    problem: str | None  # why there is no K
+    problem: str | None  # why there is no K, or why it does not hold the plant
     C: np.ndarray | None
     D: np.ndarray | None
     delay: float | np.ndarray
+    margins: dict[str, Margins] = field(default_factory=dict)  # on the "model", and on a scenario's "plant"
     version: int = 1
 
 
-def analyze(model: Model) -> Analysis:
+def analyze(model: Model, given: Mapping[str, np.ndarray]) -> Analysis:
+    """`given` has the Q, R and K that take the place of the file's. New weights call for a new gain."""
+    source = "from the file" if model.K is not None and not given else f"LQR with {_weights(model, given)}"
+    if given:
+        model = replace(model, Q=given.get("Q", model.Q), R=given.get("R", model.R), K=given.get("K"))
+    analysis = _about_plant(model, "given" if "K" in given else source)
+    try:
+        K = Spec(Dynamics(model.A, model.B), cost=Quadratic(model.Q, model.R), K=model.K).K
+        analysis = _with_gain(analysis, model, K)
+    except InputError as error:
+        own = error.argument in ("Q", "R", "K") and error.argument not in given
+        own = own and getattr(model, error.argument) is not None
+        remedy = f"; --name {error.argument}= leaves out the one in the file" if own else ""
+        return replace(analysis, problem=f"{error}{remedy}")
+    if model.K is None and model.Q is None and model.R is None:
+        alike = (
+            "This gain weighs all states and inputs alike, whatever their units. Pass -Q and -R, or --gain."
+        )
+        analysis.advice.append(alike)
+    return analysis
+
+
+def analyze_scenario(scenario: Scenario) -> Analysis:
+    """The scenario's own baseline, on its model and on the plant that it simulates."""
+    model, own = scenario.model, scenario.own
+    analysis = _about_plant(model, own.description if own else scenario.facts["Gain K"])
+    if own:
+        loop = scenario.baseline_loop(scenario.model_system)
+        advice = [each for each in analysis.advice if "leave out" not in each] + [
+            _about_margins(loop, "Your controller")
+        ]
+        analysis = replace(analysis, stabilizable=True, margins={"model": loop.margins()}, advice=advice)
+    else:
+        analysis = _with_gain(analysis, model, scenario.spec.K)
+    if not all(map(np.array_equal, scenario.model_system, scenario.plants.system)):
+        analysis.margins["plant"] = scenario.baseline_loop().margins()
+    problem = scenario.unheld()
+    return replace(analysis, problem=problem and f"plant: {problem}")
+
+
+def _weights(model: Model, given: Mapping[str, np.ndarray]) -> str:
+    def origin(name: str) -> str:
+        if name in given:
+            return f"the given {name}"
+        return f"{name} = I" if getattr(model, name) is None else f"the file's {name}"
+
+    return " and ".join(map(origin, "QR"))
+
+
+def _with_gain(analysis: Analysis, model: Model, K: np.ndarray) -> Analysis:
+    kappa, gamma = certificate(model.A, model.B, K)
+    loop = FeedbackLoop(whole_state(model), Feedback.static(-K))
+    return replace(
+        analysis,
+        stabilizable=True,
+        K=K,
+        closed_loop_poles=_poles(model.A - model.B @ K),
+        kappa=kappa,
+        gamma=gamma,
+        margins={"model": loop.margins()},
+        advice=[*analysis.advice, *_about_gain(model, K), _about_margins(loop, "K")],
+    )
+
+
+def _about_plant(model: Model, gain_source: str) -> Analysis:
     A, B = model.A, model.B
     stuck = unreachable_modes(A, B)
-    advice = [f"Reading the file: {note}." for note in model.notes] + list(_about_model(model, stuck))
-    K = kappa = gamma = problem = None
-    try:
-        gain = Spec(Dynamics(A, B), cost=Quadratic(model.Q, model.R), K=model.K).K
-        K, (kappa, gamma) = gain, certificate(A, B, gain)
-        advice += _about_gain(model, gain)
-    except InputError as error:
-        own = getattr(model, error.argument, None) is not None and error.argument in "QRK"
-        problem = f"{error}{f'; --name {error.argument}= leaves out the one in the file' if own else ''}"
-    weights = " and ".join(
-        f"{name} = I" if getattr(model, name) is None else f"the file's {name}" for name in "QR"
-    )
     return Analysis(
         n=B.shape[0],
         p=B.shape[1],
@@ -64,15 +120,15 @@ def analyze(model: Model) -> Analysis:
         B=B,
         E=model.E,
         poles=_poles(A),
-        stabilizable=K is not None or is_stable(np.diag(np.r_[stuck, 0])),
+        stabilizable=is_stable(np.diag(np.r_[stuck, 0])),
         unreachable_modes=stuck,
-        K=K,
-        gain_source=f"LQR with {weights}" if model.K is None else "from the file",
-        closed_loop_poles=None if K is None else _poles(A - B @ K),
-        kappa=kappa,
-        gamma=gamma,
-        advice=advice,
-        problem=problem,
+        K=None,
+        gain_source=gain_source,
+        closed_loop_poles=None,
+        kappa=None,
+        gamma=None,
+        advice=[f"Reading the file: {note}." for note in model.notes] + list(_about_model(model, stuck)),
+        problem=None,
         C=model.C,
         D=model.D,
         delay=model.delay,
@@ -105,25 +161,29 @@ def _about_model(model: Model, stuck: np.ndarray) -> Iterator[str]:
 
 
 def _about_gain(model: Model, K: np.ndarray) -> Iterator[str]:
-    from ddfc_client.scenario.plants import closed_loop
-
     A, B = model.A, model.B
     n, p = B.shape
-    if model.K is None and model.Q is None and model.R is None:
-        yield "This gain weighs all states and inputs alike, whatever their units. Give K, or Q and R."
     if (settling := 1 / (1 - spectral_radius(A - B @ K))) > _SLOW_ROUNDS:
         yield (
             f"The slowest closed-loop pole has a time constant of {settling:,.0f} rounds. "
             "Judge by a run many times as long, or sample more slowly."
         )
-    errors = {
-        "the inputs are half as strong": A - B @ K / 2,
-        "the inputs are twice as strong": A - 2 * B @ K,
-        "the controls come one round late": closed_loop(Dynamics(A, B), K, delay=1),
-    }
-    if fatal := [error for error, F in errors.items() if not is_stable(F)]:
-        yield f"K loses the plant if {', or if '.join(fatal)}. ddfc falls back to K, so it needs margin."
-    else:
-        yield "K also holds with inputs half or twice as strong as modelled, or one round late."
     if n * p > _MANY_GAINS:
         yield f"A policy has {n * p:,} gains for each lag, so learning takes longer."
+
+
+def _about_margins(loop: FeedbackLoop, who: str) -> str:
+    errors = {
+        "the inputs are half as strong": (0.5, 0),
+        "the inputs are twice as strong": (2.0, 0),
+        "the controls come one round late": (1.0, 1),
+    }
+    fatal = [error for error, (gain, delay) in errors.items() if not loop.is_stable(gain, delay)]
+    if (late := loop.gain_range(delay=1)) and loop.is_stable(delay=1):
+        if late[0] > 0.5:
+            fatal.append(f"the inputs are one round late and below {late[0]:.3g} times as strong")
+        if late[1] < 2:
+            fatal.append(f"the inputs are one round late and over {late[1]:.3g} times as strong")
+    if not fatal:
+        return f"{who} holds with inputs from half to twice as strong as modelled, even one round late."
+    return f"{who} loses the plant if {', or if '.join(fatal)}. ddfc falls back to it, so it needs margin."

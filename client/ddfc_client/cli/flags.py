@@ -4,40 +4,62 @@ from pathlib import Path
 from typing import Any
 
 import click
+import numpy as np
 
 from ddfc_client.files import Progress
 from ddfc_client.files.matrix import SUFFIXES
 from ddfc_client.files.structured import load_toml
 from ddfc_client.files.text import suggestion
 from ddfc_client.scenario.build import Scenario, build_scenario
+from ddfc_client.scenario.validation import validate
 
 _KINDS = ("sine", "noise", "step", "random_walk", "adversary")
 # The table and the key that a flag sets.
 _KEYS = {
     "dt": ("model", "dt"),
+    "dead_time": ("model", "dead_time"),
     "names": ("model", "names"),
     "agents": ("graph", "agents"),
     "graph": ("graph", "kind"),
     "gain": ("controller", "K"),
     "memory": ("controller", "H"),
+    "authority": ("controller", "authority"),
+    "slew": ("controller", "slew"),
+    "probe": ("identification", "amplitude"),
+    "noise": ("sensors", "noise"),
     "inputs": ("fmu", "inputs"),
     "states": ("fmu", "states"),
 }
 
 
 def load_scenario(
-    paths: tuple[Path, ...], flags: dict[str, Any], progress: Progress | None = None
+    paths: tuple[Path, ...],
+    flags: dict[str, Any],
+    progress: Progress | None = None,
+    allow_unheld: bool = False,
 ) -> Scenario:
-    first = paths[0]
-    if len(paths) == 1 and first.suffix.lower() == ".toml":
-        document = load_toml(first)
-        if not _is_model(document):
-            return build_scenario(_with_flags(document, flags), first, progress=progress)
-    if len(paths) == 1 and first.suffix.lower() == ".fmu":
+    first, document = paths[0], scenario_document(paths)
+    written = document is not None
+    if document is None and len(paths) == 1 and first.suffix.lower() == ".fmu":
         document = {"fmu": {"file": str(first.absolute())}}
-    else:
+    elif document is None:
         document = {"model": {"file": [str(path.absolute()) for path in paths]}}
-    return build_scenario(_with_flags(document, flags), first, written=False, progress=progress)
+    return build_scenario(_with_flags(document, flags), first, written, progress, allow_unheld)
+
+
+def scenario_document(paths: tuple[Path, ...]) -> dict[str, Any] | None:
+    """The contents of a scenario file; None for a model or an FMU."""
+    if len(paths) > 1 or paths[0].suffix.lower() != ".toml":
+        return None
+    document = load_toml(paths[0])
+    return None if _is_model(document) else document
+
+
+def given_matrices(flags: dict[str, Any]) -> dict[str, np.ndarray]:
+    """-Q, -R and --gain, read as a scenario would read them."""
+    named = {name: flags.get(name) for name in ("Q", "R", "gain")}
+    file = validate(_with_flags({}, named), "the flags", Path())
+    return file.controller.given("K") | (file.cost[0].given("Q", "R") if file.cost else {})
 
 
 def _is_model(document: dict[str, Any]) -> bool:
@@ -60,8 +82,14 @@ def _with_flags(document: dict[str, Any], flags: dict[str, Any]) -> dict[str, An
     document |= {key: flags[key] for key in ("rounds", "seed", "learner") if key in flags}
     if "continuous" in flags:
         _table(document, "model")["time"] = "continuous" if flags["continuous"] else "discrete"
-    if "bounds" in flags:
-        document["bounds"] = dict(zip(("lower", "upper"), map(_located, flags["bounds"]), strict=True))
+    if "method" in flags:
+        _table(document, "learner", "kind")["method"] = flags["method"]
+    for interval in flags.keys() & {"bounds", "envelope"}:
+        document[interval] = dict(zip(("lower", "upper"), map(_located, flags[interval]), strict=True))
+    if "pid" in flags:
+        document["own_controller"] = dict(zip(("kp", "ki", "kd"), flags["pid"], strict=True))
+    if flags.get("own_controller"):
+        _table(document, "own_controller")
     if flags.get("identify"):
         _table(document, "identification")
     if weights := {name: _located(flags[name]) for name in "QR" if name in flags}:
@@ -89,9 +117,9 @@ def _resample_records(terms: Any) -> None:
         term["resample"] = True
 
 
-def _table(document: dict[str, Any], name: str) -> dict[str, Any]:
+def _table(document: dict[str, Any], name: str, short_for: str = "file") -> dict[str, Any]:
     table = document.get(name, {})
-    document[name] = table if isinstance(table, dict) else {"file": table}
+    document[name] = table if isinstance(table, dict) else {short_for: table}
     return document[name]
 
 

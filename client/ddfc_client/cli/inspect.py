@@ -1,12 +1,13 @@
 """`ddfc inspect`."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import click
 import numpy as np
 
-from ddfc_client.cli.options import json_option, model_options
+from ddfc_client.cli.options import baseline_options, json_option, model_options
+from ddfc_client.cli.summary import print_margins
 from ddfc_client.cli.terminal import console, print_json, printable, say, table
 
 if TYPE_CHECKING:
@@ -18,33 +19,41 @@ _MOST_POLES = 12
 @click.command()
 @click.argument("model", nargs=-1, required=True, type=click.Path(path_type=Path))
 @model_options
+@baseline_options
 @json_option
-def inspect(
-    model: tuple[Path, ...], continuous: bool | None, dt: float | None, names: dict[str, str], as_json: bool
-) -> None:
-    """Describe a model: its poles, its default gain, and what to watch out for.
+def inspect(model: tuple[Path, ...], as_json: bool, **flags: Any) -> None:
+    """Describe a model: its poles, its gain and that gain's margins, and what to watch out for.
 
-    MODEL is a MAT, NPZ, JSON, TOML or .m file, or a CSV file for each matrix (or their folder).
-    The exit status is 1 if there is no stabilizing gain.
+    MODEL is a MAT, NPZ, JSON, TOML or .m file, a CSV file for each matrix (or their folder), or a scenario.
+    The exit status is 1 if there is no stabilizing gain, or if it does not hold the scenario's plant.
 
     \b
     Examples:
       ddfc inspect plant.json
-      ddfc inspect plant.mat --continuous --dt 0.01
-      ddfc inspect design.m --dt 0.01 --name plant=G
+      ddfc inspect plant.mat --continuous --dt 0.01 -Q '[0 0 10]' -R 0.1
+      ddfc inspect design.m --dt 0.01 --name plant=G --pid 5 0.05 0
+      ddfc inspect scenario.toml
       ddfc inspect A.csv B.csv --discrete --json
       ddfc inspect workspace.mat --discrete --name A=Phi --name B=Gamma
     """
-    from ddfc_client.cli.analysis import analyze
-    from ddfc_client.files import read_model
-
-    analysis = analyze(read_model(model, continuous=continuous, dt=dt, names=names))
+    analysis = _analyze(model, flags)
     if as_json:
         print_json(analysis)
     else:
         _show(model[0], analysis)
     if analysis.problem:
         raise click.ClickException(printable(analysis.problem))
+
+
+def _analyze(paths: tuple[Path, ...], flags: dict[str, Any]) -> "Analysis":
+    from ddfc_client.cli.analysis import analyze, analyze_scenario
+    from ddfc_client.cli.flags import given_matrices, load_scenario, scenario_document
+    from ddfc_client.files import read_model
+
+    if scenario_document(paths) is not None or flags["pid"] or flags["own_controller"] or flags["dead_time"]:
+        return analyze_scenario(load_scenario(paths, flags, allow_unheld=True))
+    model = read_model(paths, continuous=flags["continuous"], dt=flags["dt"], names=flags["names"])
+    return analyze(model, given_matrices(flags))
 
 
 def _show(path: Path, analysis: "Analysis") -> None:
@@ -64,6 +73,10 @@ def _show(path: Path, analysis: "Analysis") -> None:
         say(np.array2string(analysis.K, precision=5, max_line_width=100, threshold=120))
         say(f"strongly stable with kappa = {analysis.kappa:.4g}, gamma = {analysis.gamma:.4g}")
         _show_poles("Poles of A - BK", analysis.closed_loop_poles, analysis.dt)
+    if analysis.margins:
+        controller = "" if analysis.K is not None else f" of your controller ({analysis.gain_source})"
+        say(f"\nMargins{controller}, for all inputs alike", "bold")
+        print_margins({f"on the {name}": each for name, each in analysis.margins.items()}, analysis.dt)
     if analysis.advice:
         say("\nAdvice", "bold")
     for advice in analysis.advice:

@@ -44,6 +44,21 @@ model_options = together(
         "nothing after = leaves it out.",
     ),
 )
+baseline_options = together(
+    click.option("--gain", metavar="MATRIX", help="K for u = -Kx, as '[1 2]' or a CSV file. Default: LQR."),
+    click.option("-Q", "Q", metavar="MATRIX", help="The states' weight: a number, a diagonal or a matrix."),
+    click.option("-R", "R", metavar="MATRIX", help="The inputs' weight."),
+    click.option(
+        "--pid",
+        nargs=3,
+        metavar="KP KI KD",
+        help="Your own PID holds the plant, from its outputs. -Q weighs those.",
+    ),
+    click.option(
+        "--own-controller", is_flag=True, default=None, help="The same for the model file's controller."
+    ),
+    click.option("--dead-time", metavar="SECONDS", help="The model's dead time, under your own controller."),
+)
 
 
 @dataclass(frozen=True)

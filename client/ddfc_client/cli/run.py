@@ -8,8 +8,17 @@ from typing import TYPE_CHECKING, Any
 import click
 
 import ddfc_client
-from ddfc_client.cli.options import Remote, json_option, model_options, run_async, server_options, together
-from ddfc_client.cli.terminal import console, print_json, progress, reading_bar, say, stage, table
+from ddfc_client.cli.options import (
+    Remote,
+    baseline_options,
+    json_option,
+    model_options,
+    run_async,
+    server_options,
+    together,
+)
+from ddfc_client.cli.summary import print_summary
+from ddfc_client.cli.terminal import console, print_json, progress, reading_bar, say, stage
 from ddfc_client.scenario import DEMO
 
 if TYPE_CHECKING:
@@ -19,8 +28,6 @@ if TYPE_CHECKING:
     from ddfc_client.scenario.build import Scenario
     from ddfc_client.scenario.play import Trajectory
 
-_MOST_AGENTS = 16
-_COLOURS = {"better": "green", "same": "default", "mixed": "yellow", "worse": "red", "failed": "red"}
 _COUNT: dict[str, Any] = {"type": int, "metavar": "N"}
 
 
@@ -44,17 +51,27 @@ _scenario_options = together(
     click.option("--period", type=float, metavar="ROUNDS", help="The sine's period. Default: 30."),
     click.option("--columns", help="The record's columns, by name or from 1.", **_NAMES),
     click.option("--resample", is_flag=True, default=None, help="Bring the record to the model's period."),
-    click.option("--gain", metavar="MATRIX", help="K for u = -Kx, as '[1 2]' or a CSV file. Default: LQR."),
-    click.option("-Q", "Q", metavar="MATRIX", help="The states' weight: a number, a diagonal or a matrix."),
-    click.option("-R", "R", metavar="MATRIX", help="The inputs' weight."),
+    click.option("--noise", metavar="RMS", help="White noise on the sensors, for all or for each."),
+    baseline_options,
     click.option("--bounds", nargs=2, metavar="LOWER UPPER", help="Hard limits on the controls."),
+    click.option("--authority", metavar="SIZE", help="The largest trim. 0 learns without acting."),
+    click.option("--slew", metavar="SIZE", help="The trim's largest change in a round."),
+    click.option(
+        "--envelope", nargs=2, metavar="LOWER UPPER", help="Outside these states, the trim eases off."
+    ),
     click.option("--agents", help="Default: 1.", **_COUNT),
     click.option(
         "--graph", type=click.Choice(["ring", "path", "star", "grid", "complete"]), help="Default: ring."
     ),
     click.option("--learner", type=click.Choice(["adaptive", "paper"]), help="Default: adaptive."),
+    click.option(
+        "--method",
+        type=click.Choice(["least_squares", "gradient"]),
+        help="The adaptive learner's. Default: by size.",
+    ),
     click.option("--memory", help="H, the past disturbances that the policy sees.", **_COUNT),
-    click.option("--identify", is_flag=True, default=None, help="Hide the model: the agents get only K."),
+    click.option("--identify", is_flag=True, default=None, help="Hide the model: the agents probe the loop."),
+    click.option("--probe", metavar="SIZE", help="The same, with probes of this size. Default: 1."),
     click.option("--seed", type=int, metavar="N", help="Seeds the disturbances and probes."),
     click.option("--fmu", type=click.Path(path_type=Path), help="Simulate this FMU in place of the model."),
     click.option("--inputs", help="The FMU's variables for u.", **_NAMES),
@@ -71,7 +88,7 @@ _scenario_options = together(
 )
 @_force_option
 @click.option(
-    "--no-hindsight", is_flag=True, help="Skip the best policies in hindsight, slow for large models."
+    "--no-hindsight", is_flag=True, help="Skip the best gain and policy in hindsight, slow for large models."
 )
 @json_option
 @click.option(
@@ -99,6 +116,7 @@ def run(
       ddfc run scenario.toml
       ddfc run plant.mat --continuous --dt 0.01 --period 50 --bounds -5 5
       ddfc run plant.json --disturbance wind.csv --columns speed --gain K.csv
+      ddfc run heater.m --dt 2 --pid 5 0.05 0 --noise 0.05 --authority 20
       ddfc run Rig.fmu --dt 0.05 --inputs force --states position,velocity
       ddfc run scenario.toml --target rig-server:50051 --session trial
     """
@@ -140,7 +158,7 @@ def demo(out: Path | None, force: bool, show_scenario: bool, as_json: bool) -> N
     with reserved_folder(out, built.name, force) if out else nullcontext() as folder:
         if not as_json:
             console().print(f"{built.description}\n")
-        _show(*_simulate(built, folder, bool(out), None, None), as_json)
+        _show(*_simulate(built, folder, True, None, None), as_json)
     if not out and not as_json:
         say("For the plots: ddfc demo --out demo. For your own plant: ddfc run MODEL.")
 
@@ -155,7 +173,10 @@ def _simulate(
     with progress() as bar:
         trajectory = run_async(_play(scenario, remote, session_id, bar))
         hindsight = hindsight and not trajectory.failure
-        stage(bar, "Finding the best policies in hindsight" if hindsight else "Comparing with K alone")
+        stage(
+            bar,
+            "Finding the best policies in hindsight" if hindsight else f"Comparing with {scenario.baseline}",
+        )
         outcome = assess(scenario, trajectory, hindsight)
         summary = summarize(outcome)
         if not folder:
@@ -192,35 +213,8 @@ def _show(summary: "Summary", files: list[Path], as_json: bool) -> None:
     if as_json:
         print_json(vars(summary) | {"files": [str(path) for path in files]})
     else:
-        _print_summary(summary)
+        print_summary(summary)
         if files:
             say(f"Report: {files[0]}")
     if summary.verdict == "failed":
         raise click.exceptions.Exit(1)
-
-
-def _print_summary(summary: "Summary") -> None:
-    agents = summary.agents
-    if len(agents) > _MOST_AGENTS:
-        say(f"The {_MOST_AGENTS} agents that gained least, of {len(agents)}:")
-        agents = sorted(agents, key=lambda agent: -agent.ratio)[:_MOST_AGENTS]
-    rows = (
-        [
-            each.agent,
-            *(
-                f"{cost:,.0f}" if 1e4 <= cost < 1e12 else f"{cost:.5g}"
-                for cost in (each.cost, each.cost_gain_alone)
-            ),
-            *(f"{ratio:#.3g}" for ratio in (each.ratio, each.ratio_last_quarter)),
-            each.guard_trips,
-        ]
-        for each in agents
-    )
-    console().print(table(["agent", "network cost", "K alone", "ratio", "last quarter", "guard trips"], rows))
-    say(f"\n{summary.headline}", f"bold {_COLOURS[summary.verdict]}")
-    say(summary.detail)
-    if summary.ratio_best_fixed is not None:
-        say(f"The best fixed policy in hindsight has a ratio of {summary.ratio_best_fixed:#.3g}.")
-    say("Round-trip latency: median {p50:.2f} ms, p99 {p99:.2f} ms.".format(**summary.latency_ms))
-    for note in summary.notes:
-        say(f"Note: {note}", "yellow")

@@ -25,4 +25,4 @@ def read_policy(path: Path) -> Policy:
         raise InputError(str(path), "was written by a later release of ddfc; upgrade to read it")
     if "M" not in arrays:
         raise InputError(str(path), f"expected a policy, with an array M, but it has {describe(variables)}")
-    return Policy(arrays["M"], arrays.get("offset"), arrays.get("scale"))
+    return Policy(arrays["M"], arrays.get("offset"), arrays.get("scale"), arrays.get("poles"))

@@ -5,7 +5,7 @@ from importlib.metadata import version
 import jinja2
 import numpy as np
 
-from ddfc_client.report import plots
+from ddfc_client.report import plots, signal_plots, style, verdict
 from ddfc_client.report.summary import Summary
 from ddfc_client.scenario.outcome import Outcome
 
@@ -22,8 +22,11 @@ def render(outcome: Outcome, summary: Summary) -> str:
     environment.filters["number"] = lambda value: (
         f"{value:,.0f}" if 1e3 <= abs(value) < 1e9 else f"{value:.4g}"
     )
+    environment.filters["matrix"] = lambda value: np.array2string(
+        value, precision=5, max_line_width=130, threshold=200
+    )
     environment.filters["percent"] = "{:.0%}".format
-    environment.filters["ratio"] = lambda value: f"{value:.3f}" if 0.01 <= value < 100 else f"{value:.2g}"
+    environment.filters["ratio"] = _ratio
     spec = outcome.scenario.spec
     worst_first = sorted(summary.agents, key=lambda agent: -agent.ratio)
     changes: dict[tuple, list[int]] = {}
@@ -38,10 +41,17 @@ def render(outcome: Outcome, summary: Summary) -> str:
         guard_trips=sum(agent.guard_trips for agent in summary.agents),
         changes=list(changes.items()),
         hindsight=outcome.best_fixed is not None,
-        shown_agent=plots.shown_agent(outcome),
+        shown_agent=outcome.shown_agent,
         most_rows=_MOST_ROWS,
         plots=plots,
-        plot=lambda draw: plots.data_url(draw, outcome),
-        gain=np.array2string(spec.K, precision=5, max_line_width=130, threshold=200),
+        signal_plots=signal_plots,
+        words=verdict,
+        plot=lambda draw: style.data_url(draw, outcome),
         version=version("ddfc"),
     )
+
+
+def _ratio(value: float) -> str:
+    if not np.isfinite(value):
+        return "lost"
+    return f"{value:.3f}" if 0.01 <= value < 100 else f"{value:.2g}"

@@ -1,16 +1,16 @@
-"""A run in numbers and in one sentence. The terminal, --json and the HTML page all show this."""
+"""A run in numbers and in a few sentences. The terminal, --json and the HTML page all show this."""
 
 from dataclasses import dataclass
-from typing import Literal
 
 import numpy as np
 
+from ddfc_client.report import verdict as words
+from ddfc_client.report.verdict import NOTICEABLE, Verdict
 from ddfc_client.scenario.outcome import Outcome
+from ddfc_client.scenario.rivals import Played
 from ddfc_engine import Phase
-
-# A difference smaller than this is not worth a change to a rig.
-_NOTICEABLE = 0.03
-Verdict = Literal["better", "same", "mixed", "worse", "failed"]
+from ddfc_engine.analysis.margins import Margins
+from ddfc_engine.analysis.signals import Effort, efforts
 
 
 @dataclass(frozen=True)
@@ -27,59 +27,116 @@ class AgentSummary:
 
 
 @dataclass(frozen=True)
+class Contender:
+    """A controller's cost over the baseline's, its actuators' work, and a rival's gain or rate."""
+
+    ratio: float
+    ratio_last_quarter: float
+    actuators: dict[str, Effort]
+    setting: np.ndarray | float | None
+
+
+@dataclass(frozen=True)
 class Summary:
+    """`contenders` has "baseline" and "ddfc", then "static_gain" and "observer" if they were run."""
+
     name: str
     verdict: Verdict
     headline: str
     detail: str
+    rivalry: str
+    matched_by: str | None
+    cautions: list[str]
+    baseline: str
     rounds: int
+    dt: float | None
     ratio: float
     ratio_last_quarter: float
     ratio_best_linear: float | None
     ratio_best_fixed: float | None
     captured: float | None
     saturated: float
+    contenders: dict[str, Contender]
+    margins: dict[str, Margins]  # of "baseline", and of "ddfc" if it has a policy
     latency_ms: dict[str, float]
     agents: list[AgentSummary]
     notes: list[str]
     version: int = 1
 
+    @property
+    def tone(self) -> Verdict:
+        """The verdict, but "mixed" for a saving that a rival matches or that has a catch."""
+        return "mixed" if self.verdict == "better" and (self.matched_by or self.cautions) else self.verdict
+
+    @property
+    def labels(self) -> dict[str, str]:
+        """What to call each contender in a table."""
+        return words.LABELS | {"baseline": self.baseline}
+
 
 def ratio(cost: np.ndarray, alone: np.ndarray) -> float:
-    """Summed cost over that of K alone; 1 where there is no cost at all."""
+    """Summed cost over the baseline's; 1 where there is no cost at all."""
     total, reference = float(cost.sum()), float(alone.sum())
     return total / reference if reference > 0 else (np.inf if total > 0 else 1.0)
 
 
 def summarize(outcome: Outcome) -> Summary:
-    trajectory, alone = outcome.trajectory, outcome.alone.cost
+    scenario, trajectory, alone = outcome.scenario, outcome.trajectory, outcome.alone.cost
     late = slice(outcome.rounds * 3 // 4, None)
     agents = [_agent(outcome, i, late) for i in range(outcome.cost.shape[1])]
-    overall, settled = ratio(outcome.cost, alone), ratio(outcome.cost[late], alone[late])
+    contenders = {name: _contender(outcome, played, late) for name, played in outcome.contenders.items()}
+    overall, settled = contenders["ddfc"].ratio, contenders["ddfc"].ratio_last_quarter
     linear, fixed = (
         ratio(best.cost, alone) if best else None for best in (outcome.best_linear, outcome.best_fixed)
     )
-    room = fixed is not None and fixed < 1 - _NOTICEABLE and np.isfinite(alone).all()
-    lower, upper = outcome.scenario.spec.bounds
-    verdict, headline, detail = _verdict(outcome, overall, settled, fixed, max(a.ratio for a in agents))
+    room = fixed is not None and fixed < 1 - NOTICEABLE and np.isfinite(alone).all()
+    margins = {"baseline": scenario.baseline_loop().margins()}
+    if learned := outcome.learned_margins():
+        margins["ddfc"] = learned
+    verdict, headline, detail = words.judge(outcome, overall, settled, fixed, max(a.ratio for a in agents))
+    ratios = {name: (each.ratio, each.ratio_last_quarter) for name, each in contenders.items()}
+    matched_by, rivalry = words.rivalry(ratios) if np.isfinite(alone).all() else (None, "")
+    if matched_by and verdict == "better":
+        headline = words.qualified(headline, matched_by, ratios)
+    lower, upper = scenario.bounds
+    work = contenders["baseline"].actuators, contenders["ddfc"].actuators
     return Summary(
-        name=outcome.scenario.name,
+        name=scenario.name,
         verdict=verdict,
         headline=headline,
         detail=detail,
+        rivalry=rivalry,
+        matched_by=matched_by,
+        cautions=[] if trajectory.failure else words.cautions(outcome, *work, margins),
+        baseline=scenario.baseline,
         rounds=outcome.rounds,
+        dt=scenario.model.dt,
         ratio=overall,
         ratio_last_quarter=settled,
         ratio_best_linear=linear,
         ratio_best_fixed=fixed,
         captured=(1 - overall) / (1 - fixed) if room and fixed is not None else None,
-        saturated=float(((trajectory.u <= lower) | (trajectory.u >= upper)).any(axis=2).mean()),
+        saturated=float(((trajectory.actuator <= lower) | (trajectory.actuator >= upper)).any(axis=2).mean()),
+        contenders=contenders,
+        margins=margins,
         latency_ms={
             name: 1e3 * float(np.percentile(trajectory.latency, percent))
             for name, percent in (("p50", 50), ("p99", 99), ("max", 100))
         },
         agents=agents,
-        notes=outcome.scenario.notes + _caveats(outcome),
+        notes=scenario.notes + _caveats(outcome),
+    )
+
+
+def _contender(outcome: Outcome, played: Played, late: slice) -> Contender:
+    scenario, alone = outcome.scenario, outcome.alone.cost
+    until_lost = played.actuator[np.isfinite(played.actuator).all(axis=(1, 2))]
+    work = efforts(until_lost, (scenario.own or scenario.spec).u0, scenario.bounds)
+    return Contender(
+        ratio(played.cost, alone),
+        ratio(played.cost[late], alone[late]),
+        dict(zip(scenario.actuators, work, strict=True)),
+        played.setting,
     )
 
 
@@ -104,58 +161,17 @@ def _agent(outcome: Outcome, i: int, late: slice) -> AgentSummary:
     )
 
 
-def _change(ratio: float) -> str:
-    if ratio >= 2:
-        return f"{ratio:.3g} times as much as"
-    if abs(1 - ratio) < 0.005:
-        return "the same as"
-    return f"{abs(1 - ratio):.{2 if ratio < 0.005 else 0}%} {'less' if ratio <= 1 else 'more'} than"
-
-
-def _verdict(
-    outcome: Outcome, overall: float, settled: float, best: float | None, worst: float
-) -> tuple[Verdict, str, str]:
-    if outcome.trajectory.failure:
-        return "failed", f"The plant was lost in round {outcome.rounds:,}.", outcome.trajectory.failure
-    if not np.isfinite(outcome.alone.cost).all():
-        return "mixed", "K alone lost the plant, so there is no cost to compare with.", "Widen the bounds."
-    if not outcome.alone.cost.any() and not outcome.cost.any():
-        return "same", "Nothing disturbed the plant.", "Add a disturbance, or start away from the set-point."
-    if _is_running_away(outcome.trajectory.x - outcome.scenario.spec.x0):
-        detail = "The state was still growing fast when the run ended. Check the bounds, and run for longer."
-        return "mixed", "The plant had not settled.", detail
-    lately = f"Over the last quarter of the run it cost {_change(settled)} K alone."
-    if overall > 1 + _NOTICEABLE:
-        recovers = settled < 1 - _NOTICEABLE
-        detail = f"{lately} A longer run may repay the start." if recovers else lately
-        return "mixed" if recovers else "worse", f"ddfc cost {_change(overall)} K alone.", detail
-    if overall >= 1 - _NOTICEABLE:
-        no_room = best is not None and best >= 1 - _NOTICEABLE
-        why = "Even in hindsight, no fixed policy saves much against this disturbance."
-        return "same", "ddfc cost about the same as K alone.", why if no_room else lately
-    if worst > 1 + _NOTICEABLE:
-        detail = f"One agent, though, cost {_change(worst)} it would have with K alone."
-        return "mixed", f"ddfc cost {_change(overall)} K alone.", detail
-    verdict: Verdict = "mixed" if settled > 1 + _NOTICEABLE else "better"
-    return verdict, f"ddfc cost {_change(overall)} K alone.", lately
-
-
-def _is_running_away(x: np.ndarray) -> bool:
-    """Whether the state grew a hundredfold, and in each of the run's last quarters. A late step does not."""
-    if len(x) < 8:
-        return False
-    peaks = [np.abs(quarter).max() for quarter in np.array_split(x, 4)]
-    return bool(peaks[3] > 100 * peaks[0] and peaks[3] > 1.5 * peaks[2] > 2.25 * peaks[1] > 0)
-
-
 def _caveats(outcome: Outcome) -> list[str]:
-    notes = []
+    scenario, notes = outcome.scenario, []
     best = {"linear policy": outcome.best_linear, "fixed M": outcome.best_fixed}
     if beyond := [name for name, each in best.items() if each and not each.within_bounds]:
         notes.append(f"The bounds would not allow the best {' or the best '.join(beyond)} in hindsight.")
-    if outcome.best_fixed and not outcome.scenario.plants.exact:
+    if outcome.best_fixed and not scenario.own and (not scenario.plants.exact or scenario.noise.any()):
         notes.append(
-            "K alone was run on the plant itself; the hindsight policies are estimates on its model."
+            "K alone and the rivals were run on the plant itself. The policies in hindsight, and so the "
+            "regrets, are estimates on a linear model with no delay and no sensor noise."
         )
+    if scenario.identifies and (outcome.observer or outcome.static_gain):
+        notes.append("The rivals were given the model that the agents had to find.")
     holding = {event.reason for event in outcome.trajectory.events if event.phase == Phase.HOLDING}
-    return notes + [f"An agent holds K alone: {reason}." for reason in sorted(holding)]
+    return notes + [f"An agent holds {scenario.baseline}: {reason}." for reason in sorted(holding)]

@@ -14,7 +14,9 @@ _VERSION = 1
 
 def write_npz(path: Path, outcome: Outcome) -> None:
     scenario, trajectory = outcome.scenario, outcome.trajectory
-    comparators = {"best_linear": outcome.best_linear, "best_fixed": outcome.best_fixed}
+    comparators = {
+        name: getattr(outcome, name) for name in ("best_linear", "best_fixed", "static_gain", "observer")
+    }
     arrays: dict[str, Any] = {
         "version": _VERSION,
         "dt": scenario.plants.dynamics.dt or np.nan,
@@ -24,7 +26,10 @@ def write_npz(path: Path, outcome: Outcome) -> None:
         "cost": outcome.cost,
         **{name: getattr(trajectory, name) for name in ("x", "u", "d", "phase", "latency", "disagreement")},
         **{f"{name}_gain_alone": getattr(outcome.alone, name) for name in ("x", "u", "cost")},
-        **{f"cost_{name}": best.cost for name, best in comparators.items() if best},
+        **{f"cost_{name}": run.cost for name, run in comparators.items() if run},
+        "actuator": trajectory.actuator,
+        "actuator_gain_alone": outcome.alone.actuator,
+        "measured": trajectory.x + scenario.noise[: outcome.rounds],
     }
     np.savez(path, **arrays)
 

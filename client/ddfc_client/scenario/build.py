@@ -1,25 +1,39 @@
 """From a checked scenario file to everything that a run needs."""
 
-import math
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ddfc_client.files import Model, Progress, Record, read_model
-from ddfc_client.files.model import build_model
+from ddfc_client.files import Model, Progress, Record
 from ddfc_client.files.policy import read_policy
-from ddfc_client.files.variables import Variables
 from ddfc_client.scenario import schema
-from ddfc_client.scenario.disturbances import DEFAULT_PERIOD, Disturbances, Setting, describe, read_records
-from ddfc_client.scenario.plants import FmuPlants, LinearPlants, closed_loop, fit_fmu, open_fmu
-from ddfc_client.scenario.terms import active_rounds, cost_schedule
-from ddfc_client.scenario.validation import located, validate
-from ddfc_engine import Adaptive, Cost, Dynamics, Graph, InputError, Paper, Spec, UnknownDynamics
+from ddfc_client.scenario.description import assumptions, facts
+from ddfc_client.scenario.disturbances import DEFAULT_PERIOD, Disturbances, Setting, read_records
+from ddfc_client.scenario.graphs import agent_count, build_graph
+from ddfc_client.scenario.models import told_model, true_model
+from ddfc_client.scenario.own_controller import OwnController, on_measurements, own_controller, sampled
+from ddfc_client.scenario.plants import FmuPlants, LinearPlants, fit_fmu, open_fmu, whole_state
+from ddfc_client.scenario.terms import cost_schedule
+from ddfc_client.scenario.validation import check_fit, located, validate
+from ddfc_engine import (
+    Adaptive,
+    Cost,
+    Dynamics,
+    Graph,
+    InputError,
+    Paper,
+    Spec,
+    UnknownDynamics,
+    UnknownResponse,
+)
+from ddfc_engine.analysis.baseline import agreed_reference
+from ddfc_engine.analysis.margins import Feedback, FeedbackLoop, delayed
 from ddfc_engine.arrays import floats, vectors
-from ddfc_engine.stability import is_stable
+from ddfc_engine.response.linear import Linear
 
 DEFAULT_ROUNDS = 5000
 # A run is held in memory several times over: as played, and under each comparator.
@@ -32,19 +46,88 @@ class Scenario:
     name: str
     description: str
     spec: Spec
+    model: Model
+    own: OwnController | None  # with one, the spec's x is (y, the previous input) and its u a trim
     plants: LinearPlants | FmuPlants
     rounds: int
     costs: dict[int, Cost]  # by the index of the round from which each is in force
     disturbances: Disturbances
+    noise: np.ndarray  # what the sensors add to x, (rounds, m, n)
     freeze_after: int | None
-    states: list[str]
-    inputs: list[str]
+    sensed: list[str]  # the names of the states, or of the outputs
+    actuators: list[str]
     facts: dict[str, str]  # what the report says of the set-up
     notes: list[str]  # what was assumed
 
+    @property
+    def states(self) -> list[str]:
+        """The names of the spec's x."""
+        return self.sensed + ([f"previous {name}" for name in self.actuators] if self.own else [])
+
+    @property
+    def inputs(self) -> list[str]:
+        """The names of the spec's u."""
+        return [f"trim of {name}" for name in self.actuators] if self.own else self.actuators
+
+    @property
+    def baseline(self) -> str:
+        """What the run is compared with, in a sentence."""
+        return "your controller alone" if self.own else "K alone"
+
+    @property
+    def bounds(self) -> tuple[np.ndarray, np.ndarray]:
+        """The actuators'."""
+        return (self.own or self.spec).bounds
+
+    @property
+    def identifies(self) -> bool:
+        return isinstance(self.spec.dynamics, UnknownDynamics | UnknownResponse)
+
+    @cached_property
+    def model_dynamics(self) -> Dynamics:
+        return Dynamics(self.model.A, self.model.B)
+
+    @cached_property
+    def model_system(self) -> Linear:
+        """The model from the actuators to the sensors."""
+        return sampled(self.model)[0] if self.own else whole_state(self.model)
+
+    @cached_property
+    def references(self) -> np.ndarray:
+        """The raw (x_ref, u_ref) that the agents' summed cost calls for, (rounds, n + p)."""
+        each = [agreed_reference(self.spec, cost, self.model_dynamics) for cost in self.costs.values()]
+        # A cost is revealed after its first round, and its references act from then on.
+        in_force = np.searchsorted(list(self.costs)[1:], np.arange(self.rounds))
+        return np.array(each)[in_force] + np.r_[self.spec.x0, self.spec.u0]
+
+    def baseline_loop(self, plant: Linear | None = None) -> FeedbackLoop:
+        """The loop with no trim, on the simulated plant unless another is given."""
+        return FeedbackLoop(
+            plant or self.plants.system, self.own.law if self.own else Feedback.static(-self.spec.K)
+        )
+
+    def trim_loop(self) -> Linear:
+        """The simulated plant under its baseline, from the trim to x."""
+        A, B, C = self.plants.system
+        if not self.own:
+            return Linear(A - B @ self.spec.K @ C, B, C)
+        response = self.own.response(self.plants.system)
+        return Linear(response.A, response.B, response.C)
+
+    def unheld(self) -> str | None:
+        """Why the baseline does not hold the simulated plant, if it does not."""
+        if self.baseline_loop().is_stable():
+            return None
+        culprit = "own_controller" if self.own else "K"
+        return f"{culprit}: does not stabilize this plant, and ddfc needs one that does; use a gentler gain"
+
 
 def build_scenario(
-    document: dict[str, Any], source: Path, written: bool = True, progress: Progress | None = None
+    document: dict[str, Any],
+    source: Path,
+    written: bool = True,
+    progress: Progress | None = None,
+    allow_unheld: bool = False,
 ) -> Scenario:
     """Check and resolve the scenario file `source`, or, if not `written`, what stands in for one."""
     notes = []
@@ -56,65 +139,57 @@ def build_scenario(
         )
     file = validate(document, str(source) if written else "the flags", source.parent)
     with located(str(source)) if written else nullcontext():
-        return _resolve(file, source, notes, progress)
+        check_fit(file)
+        return _resolve(file, source, notes, progress, allow_unheld)
 
 
 def _resolve(
-    file: schema.ScenarioFile, source: Path, notes: list[str], progress: Progress | None
+    file: schema.ScenarioFile, source: Path, notes: list[str], progress: Progress | None, allow_unheld: bool
 ) -> Scenario:
-    model = _model(file)
-    n, p = model.B.shape
+    model = told_model(file)
+    own = own_controller(file, file.own_controller, model) if file.own_controller else None
+    n, p = (len(own.y0), len(own.u0)) if own else model.B.shape
     records = read_records(file.disturbance, model.dt, progress)
     rounds = file.rounds or _natural_rounds(file, records)
-    m = _agent_count(file.graph)
+    m = agent_count(file.graph)
     if rounds * m * (n + p) > _MOST_VALUES:
         most = _MOST_VALUES // (m * (n + p))
         raise InputError(
             "rounds", f"{rounds:,} rounds of {m:,} agents are too many to record; {most:,} would fit"
         )
     with located("graph"):
-        graph = _graph(file.graph, m)
-    costs = cost_schedule(file.cost, model, graph.m, rounds)
-    spec = _spec(file, model, graph, costs[0], rounds)
+        graph = build_graph(file.graph, m)
+    # A file's Q is for its states.
+    costs = cost_schedule(file.cost, replace(model, Q=None, R=None) if own else model, n, graph.m, rounds)
+    if own:
+        costs = {index: on_measurements(cost, own, m) for index, cost in costs.items()}
+    told = _told_of_loop(file, model, own) if own else _told_of_plant(file, model, graph, costs[0])
+    spec = _spec(file, told, graph, costs[0], rounds)
     with located("fmu" if file.fmu else "plant"):
-        plants = _fmu_plants(file, file.fmu, model) if file.fmu else _linear_plants(file, model, spec)
-    setting = Setting(spec, plants.dynamics, plants.E, rounds, file.seed)
-    return Scenario(
+        plants = _fmu_plants(file, file.fmu, model) if file.fmu else _linear_plants(file, model, spec, own)
+    key, letter = ("outputs", "y") if own else ("states", "x")
+    scenario = Scenario(
         name=file.name or source.absolute().stem,
         description=file.description.strip(),
         spec=spec,
+        model=model,
+        own=own,
         plants=plants,
         rounds=rounds,
         costs=costs,
-        disturbances=Disturbances(file.disturbance, records, setting),
+        disturbances=Disturbances(
+            file.disturbance, records, Setting(spec, plants.dynamics, plants.E, rounds, file.seed)
+        ),
+        noise=_noise(file, n, (rounds, m, spec.n)),
         freeze_after=file.controller.freeze_after,
-        states=_labels("states", file.model.states, file.fmu.states if file.fmu else [], "x", n),
-        inputs=_labels("inputs", file.model.inputs, file.fmu.inputs if file.fmu else [], "u", p),
-        facts=_facts(file, model, spec),
-        notes=notes + _notes(file, model, records, rounds, plants.E.shape[1]),
+        sensed=_labels(key, getattr(file.model, key), file.fmu.states if file.fmu else [], letter, n),
+        actuators=_labels("inputs", file.model.inputs, file.fmu.inputs if file.fmu else [], "u", p),
+        facts=facts(file, model, spec, own),
+        notes=notes + assumptions(file, model, records, rounds, plants.E.shape[1]),
     )
-
-
-def _model(file: schema.ScenarioFile) -> Model:
-    section = file.model
-    if not file.fmu or section.given("file", "A", "B"):
-        return _matrices("model", section, section.time, section.dt)
-    if not section.dt:
-        raise InputError("model.dt", "an FMU needs a sample period: pass --dt SECONDS, or set dt in [model]")
-    model, misfit = fit_fmu(file.fmu, section.dt, section.u0)
-    note = f"a linear model was fitted to the FMU; it misses {misfit:.1%} of the response to small probes"
-    advice = ", so some states are probably missing from the list" if misfit > 0.01 else ""
-    return replace(model, notes=(note + advice,))
-
-
-def _matrices(table: str, section: schema.Matrices, time: str | None, dt: float | None) -> Model:
-    continuous = None if time is None else time == "continuous"
-    inline: Variables = section.given("A", "B", "E")
-    if section.file and not inline:
-        return read_model(section.file, continuous=continuous, dt=dt, names=section.names)
-    if section.file or not {"A", "B"} <= inline.keys():
-        raise InputError(table, "expected either file, or the matrices A and B")
-    return build_model(table, inline, continuous, dt, {role: role for role in inline})
+    if not allow_unheld and (problem := scenario.unheld()):
+        raise InputError("plant", problem)
+    return scenario
 
 
 def _natural_rounds(file: schema.ScenarioFile, records: dict[int, Record]) -> int:
@@ -124,74 +199,88 @@ def _natural_rounds(file: schema.ScenarioFile, records: dict[int, Record]) -> in
     )
 
 
-def _agent_count(section: schema.GraphSection) -> int:
-    if len(section.given("kind", "edges", "P")) > 1:
-        raise InputError("graph", "expected only one of kind, edges and P")
-    if section.P is not None:
-        return len(np.atleast_2d(section.P))
-    if section.edges is not None:
-        return section.agents or int(floats("graph.edges", section.edges).max(initial=0)) + 1
-    if section.kind and not section.agents:
-        raise InputError("graph", f"a {section.kind} needs the number of agents")
-    return section.agents or 1
-
-
-def _graph(section: schema.GraphSection, m: int) -> Graph:
-    if section.rows and section.kind != "grid":
-        raise InputError("rows", 'goes with kind = "grid"')
-    if section.P is not None:
-        if section.agents not in (None, m):
-            raise InputError("agents", f"P is for {m} agents, not {section.agents}")
-        return Graph(section.P)
-    if section.edges is not None:
-        return Graph.from_edges(np.atleast_2d(section.edges), m)
-    if section.kind != "grid":
-        return getattr(Graph, section.kind or "ring")(m)
-    rows = section.rows or max(k for k in range(1, math.isqrt(m) + 1) if m % k == 0)
-    if m % rows:
-        raise InputError("rows", f"{m} agents do not fill {rows} rows")
-    return Graph.grid(rows, m // rows)
-
-
-def _spec(file: schema.ScenarioFile, model: Model, graph: Graph, cost: Cost, rounds: int) -> Spec:
-    controller, learner = file.controller, file.learner
+def _told_of_plant(file: schema.ScenarioFile, model: Model, graph: Graph, cost: Cost) -> dict[str, Any]:
     dynamics: Dynamics | UnknownDynamics = Dynamics(model.A, model.B, model.dt)
     # The gain is resolved on the model even when the agents will not be told the model.
-    K = Spec(dynamics, graph, cost, model.K if controller.K is None else controller.K).K
+    K = Spec(dynamics, graph, cost, model.K if file.controller.K is None else file.controller.K).K
     if file.identification:
         dynamics = UnknownDynamics(**file.identification.model_dump(exclude_none=True), seed=file.seed)
-    return Spec(
-        dynamics,
-        graph,
-        cost,
-        K,
-        controller.H,
-        Paper(**learner.given("eta", "kappa", "gamma", "M0")) if learner.kind == "paper" else Adaptive(),
-        horizon=controller.horizon or rounds,
-        bounds=(file.bounds.lower, file.bounds.upper),
-        x0=file.model.x0,
-        u0=file.model.u0,
-        guard=controller.guard,
-        policy=read_policy(controller.policy) if controller.policy else None,
+    bounds, envelope = ((each.lower, each.upper) for each in (file.bounds, file.envelope))
+    return {"dynamics": dynamics, "K": K, "bounds": bounds, "envelope": envelope} | file.model.given(
+        "x0", "u0"
     )
 
 
-def _linear_plants(file: schema.ScenarioFile, model: Model, spec: Spec) -> LinearPlants:
-    section, true = file.plant, model
-    if section.given("file", "A", "B", "E"):
-        true = _matrices("matrices", section, section.time or file.model.time, model.dt)
+def _told_of_loop(file: schema.ScenarioFile, model: Model, own: OwnController) -> dict[str, Any]:
+    outputs, p = len(own.y0), len(own.u0)
+    dynamics: Any = own.response(sampled(model)[0])
+    if file.identification:
+        settings: dict[str, Any] = {"amplitude": 1.0} | file.identification.model_dump(exclude_none=True)
+        dynamics = UnknownResponse(
+            measurements=outputs + p, inputs=p, seed=file.seed, dt=model.dt, **settings
+        )
+
+    def of_outputs(limit: np.ndarray | None, none: float) -> np.ndarray:
+        limit = floats("envelope", none if limit is None else limit, allow_infinite=True)
+        return np.r_[vectors("envelope", limit, outputs, 1)[0], np.full(p, none)]
+
+    envelope = of_outputs(file.envelope.lower, -np.inf), of_outputs(file.envelope.upper, np.inf)
+    travel = own.bounds[1] - own.bounds[0]
+    return {
+        "dynamics": dynamics,
+        "bounds": (-travel, travel),
+        "envelope": envelope,
+        "x0": np.r_[own.y0, own.u0],
+    }
+
+
+def _spec(file: schema.ScenarioFile, told: dict[str, Any], graph: Graph, cost: Cost, rounds: int) -> Spec:
+    controller, learner = file.controller, file.learner
+    return Spec(
+        graph=graph,
+        cost=cost,
+        learner=Paper(**learner.given("eta", "kappa", "gamma", "M0"))
+        if learner.kind == "paper"
+        else Adaptive(learner.method),
+        horizon=controller.horizon or rounds,
+        policy=read_policy(controller.policy) if controller.policy else None,
+        **controller.given("H", "guard", "authority", "slew"),
+        **told,
+    )
+
+
+def _linear_plants(
+    file: schema.ScenarioFile, model: Model, spec: Spec, own: OwnController | None
+) -> LinearPlants:
+    section, true = file.plant, true_model(file, model)
+    dynamics = Dynamics(true.A, true.B, model.dt)
+    if own:
+        plant, E = sampled(true)
+        if (found := (len(plant.C), dynamics.p)) != (len(own.y0), spec.p):
+            raise InputError(
+                "C", f"expected the model's {len(own.y0)} outputs and {spec.p} inputs, found {found}"
+            )
+        return LinearPlants(dynamics, delayed(plant, section.delay), E, own.y0, own.u0, np.zeros(0))
     if true.B.shape != model.B.shape:
         raise InputError("B", f"expected the model's shape {model.B.shape}, found {true.B.shape}")
-    gain = floats("input_gain", 1.0 if section.input_gain is None else section.input_gain)
-    dynamics = Dynamics(true.A, true.B * vectors("input_gain", gain, spec.p, 1), model.dt)
-    if not is_stable(closed_loop(dynamics, spec.K, section.delay)):
-        raise InputError(
-            "K", "does not stabilize this plant, and ddfc needs one that does; use a gentler gain"
-        )
     start = (
         spec.x0 if section.start is None else vectors("start", floats("start", section.start), spec.n, spec.m)
     )
-    return LinearPlants(dynamics, true.E, start, section.delay)
+    return LinearPlants(
+        dynamics, delayed(whole_state(true), section.delay), true.E, spec.x0, spec.u0, start - spec.x0
+    )
+
+
+def _noise(file: schema.ScenarioFile, sensors: int, shape: tuple[int, int, int]) -> np.ndarray:
+    if file.sensors.noise is None:
+        return np.broadcast_to(0.0, shape)
+    size = vectors("sensors.noise", floats("sensors.noise", file.sensors.noise), sensors, 1)[0]
+    if (size < 0).any():
+        raise InputError("sensors.noise", f"expected standard deviations of at least 0, found {size.min():g}")
+    # The disturbances' streams count from 1.
+    return np.random.default_rng([file.seed, 0, 1]).standard_normal(shape) * np.pad(
+        size, (0, shape[2] - sensors)
+    )
 
 
 def _fmu_plants(file: schema.ScenarioFile, section: schema.FmuSection, model: Model) -> FmuPlants:
@@ -216,49 +305,3 @@ def _labels(key: str, given: list[str] | None, others: list[str], letter: str, c
     if given is not None and (len(given) != count or len(set(given)) != count):
         raise InputError(f"model.{key}", f"expected {count} different names, found {given}")
     return given or (others if len(others) == count else [f"{letter}{i + 1}" for i in range(count)])
-
-
-def _facts(file: schema.ScenarioFile, model: Model, spec: Spec) -> dict[str, str]:
-    told = "identified by the agents" if file.identification else "known to the agents"
-    differs = [
-        key.replace("_", " ") for key in sorted(file.plant.model_fields_set - {"start", "time", "names"})
-    ]
-    plant = f"differs from the model in: {', '.join(differs)}" if differs else "the model itself"
-    lqr = (
-        "given" if file.controller.K is not None else "from the model file" if model.K is not None else "LQR"
-    )
-    graph = file.graph.kind or ("custom graph" if file.graph.given("edges", "P") else "ring")
-    bounds = ", ".join(f"[{low:g}, {high:g}]" for low, high in zip(*spec.bounds, strict=True))
-    return {
-        "Model": f"n = {spec.n}, p = {spec.p}{f', dt = {model.dt:g} s' if model.dt else ''}; {told}",
-        "Plant": f"the FMU {file.fmu.file.name}" if file.fmu else plant,
-        "Agents": "1" if spec.m == 1 else f"{spec.m} ({graph}, β = {spec.graph.beta:.3f})",
-        "Gain K": lqr,
-        "Learner": f"{file.learner.kind}, H = {spec.H}, guard {'on' if spec.guard else 'off'}",
-        "Cost": ", ".join(dict.fromkeys(term.kind.replace("_", " ") for term in file.cost)) or "quadratic",
-        "Bounds": bounds if np.isfinite(spec.bounds).any() else "none",
-        "Disturbance": "; ".join(map(describe, file.disturbance)) or "none added",
-        "Seed": str(file.seed),
-    }
-
-
-def _notes(
-    file: schema.ScenarioFile, model: Model, records: dict[int, Record], rounds: int, channels: int
-) -> list[str]:
-    notes = [f"Model: {note}." for note in model.notes]
-    if model.K is not None and file.controller.K is None:
-        notes.append("The model file's K is the gain, as u = -Kx.")
-    for number, record in records.items():
-        told = [*record.notes, f"the channels are fed from {', '.join(record.names[:channels])}"]
-        if record.period and model.dt and not math.isclose(record.period, model.dt, rel_tol=0.05):
-            told.append(
-                f"its times step by {record.period:g}, but each row is played for {model.dt:g} s "
-                "(--resample, or resample = true, keeps to its times)"
-            )
-        if len(record.values) < len(active_rounds(file.disturbance[number - 1], rounds)):
-            told.append(f"its {len(record.values):,} samples are repeated")
-        notes.append(f"Disturbance {number}: {'; '.join(told)}.")
-    for table, terms in (("Cost", file.cost), ("Disturbance", file.disturbance)):
-        late = [number for number, term in enumerate(terms, 1) if term.start > rounds]
-        notes += [f"{table} {number} starts after the last round." for number in late]
-    return notes

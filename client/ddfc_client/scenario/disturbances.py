@@ -96,6 +96,10 @@ class Disturbances:
     def _adversary(self, term: schema.Adversarial, number: int) -> Source:
         from ddfc_engine.disturbances import Adversary
 
+        if self._setting.spec.outputs_only:
+            raise InputError(
+                "kind", "the adversary needs the whole state, so it does not go with [own_controller]"
+            )
         span, agents, channels, amplitude = self._reach(term)
         setting = self._setting
         E = setting.E[:, channels]

@@ -1,66 +1,126 @@
-"""A finished run, judged against K alone and the best policies in hindsight."""
+"""A finished run, beside its baseline, its rivals and the best policies in hindsight."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
-from ddfc_client.adapters import SimulatorError
 from ddfc_client.scenario.build import Scenario
-from ddfc_client.scenario.play import Trajectory, is_lost
-from ddfc_engine import Adaptive
-from ddfc_engine.hindsight import (
-    Comparator,
-    Run,
-    best_fixed_policy,
-    best_linear_policy,
-    gain_alone,
-    network_cost,
-)
+from ddfc_client.scenario.play import Trajectory
+from ddfc_client.scenario.rig import Signals
+from ddfc_client.scenario.rivals import Contest, Played
+from ddfc_engine import Adaptive, InputError
+from ddfc_engine.analysis.controller import frozen_controller
+from ddfc_engine.analysis.margins import Feedback, FeedbackLoop, Margins
+from ddfc_engine.hindsight import Comparator, Run, best_fixed_policy, best_linear_policy
+from ddfc_engine.stability import is_stable
+
+
+@dataclass(frozen=True)
+class Best:
+    """A policy in hindsight. It is worked out on a linear plant, and knows no bounds."""
+
+    cost: np.ndarray
+    within_bounds: bool
+
+    @property
+    def total(self) -> np.ndarray:
+        return self.cost.sum(axis=0)
 
 
 @dataclass(frozen=True)
 class Outcome:
     scenario: Scenario
     trajectory: Trajectory
-    cost: np.ndarray  # (rounds, m): the sum of all agents' costs at each agent's own state and control
-    alone: Comparator
-    best_linear: Comparator | None = None
-    best_fixed: Comparator | None = None
+    ddfc: Played
+    alone: Played
+    observer: Played | None = None
+    static_gain: Played | None = None
+    best_linear: Best | None = None
+    best_fixed: Best | None = None
+
+    @property
+    def cost(self) -> np.ndarray:
+        return self.ddfc.cost
 
     @property
     def rounds(self) -> int:
         return len(self.cost)
 
+    @property
+    def contenders(self) -> dict[str, Played]:
+        """Every controller that was run on the plant."""
+        rivals = {"static_gain": self.static_gain, "observer": self.observer}
+        return {"baseline": self.alone, "ddfc": self.ddfc} | {
+            name: run for name, run in rivals.items() if run
+        }
+
+    @cached_property
+    def shown_agent(self) -> int:
+        """The agent that is looked at closely: the one that gained least."""
+        alone = self.alone.total
+        return int(np.argmax(self.ddfc.total / np.where(alone > 0, alone, 1.0)))
+
+    def learned_margins(self) -> Margins | None:
+        """On the simulated plant, with that agent's last policy frozen. None if it never had a model."""
+        scenario, agent, found = self.scenario, self.shown_agent, self.trajectory.identification
+        try:
+            estimate = found.dynamics(agent) if found else None
+            frozen = frozen_controller(scenario.spec, self.trajectory.policy, agent, estimate)
+        except InputError:
+            return None
+        law = Feedback(frozen.A, frozen.B, frozen.C, frozen.D)
+        return FeedbackLoop(
+            scenario.plants.system, scenario.own.law.with_trim(law) if scenario.own else law
+        ).margins()
+
 
 def assess(scenario: Scenario, trajectory: Trajectory, hindsight: bool) -> Outcome:
-    plants = scenario.plants
-    w = trajectory.d @ plants.E.T if plants.exact else None
-    run = _as_run(scenario, trajectory.x, trajectory.u, w)
-    alone = gain_alone(run) if plants.exact else _rerun_with_gain_alone(scenario, trajectory.d)
-    if not hindsight:
-        return Outcome(scenario, trajectory, network_cost(run), alone)
+    contest = Contest(scenario, trajectory.d)
+    ddfc = contest.judged(Signals(trajectory.x, trajectory.u, trajectory.actuator))
+    outcome = Outcome(scenario, trajectory, ddfc, contest.alone)
+    if trajectory.failure:
+        return outcome
+    outcome = replace(outcome, observer=contest.observer())
+    if not hindsight or not np.isfinite(contest.alone.cost).all():
+        return outcome
+    return (_with_best_trims if scenario.own else _with_best_policies)(outcome, contest)
+
+
+def _with_best_policies(outcome: Outcome, contest: Contest) -> Outcome:
+    scenario, trajectory, plants = outcome.scenario, outcome.trajectory, outcome.scenario.plants
+    if not is_stable(plants.dynamics.A - plants.dynamics.B @ scenario.spec.K):  # it holds only with its delay
+        return replace(outcome, static_gain=contest.static_gain(None))
+    run = Run(
+        scenario.spec,
+        trajectory.x,
+        trajectory.u,
+        trajectory.d @ plants.E.T if plants.exact else None,
+        costs=contest.costs,
+        plant=plants.dynamics,
+        references=scenario.references[: outcome.rounds],
+    )
+    linear = best_linear_policy(run)
     fixed = best_fixed_policy(run, offset=isinstance(scenario.spec.learner, Adaptive))
-    return Outcome(scenario, trajectory, network_cost(run), alone, best_linear_policy(run), fixed)
+    return replace(
+        outcome, static_gain=contest.static_gain(linear.K), best_linear=_best(linear), best_fixed=_best(fixed)
+    )
 
 
-def _as_run(scenario: Scenario, x: np.ndarray, u: np.ndarray, w: np.ndarray | None) -> Run:
-    costs = {index: cost for index, cost in scenario.costs.items() if 0 < index < len(x)}
-    return Run(scenario.spec, x, u, w, costs=costs, plant=scenario.plants.dynamics)
+def _best(comparator: Comparator) -> Best:
+    return Best(comparator.cost, comparator.within_bounds)
 
 
-def _rerun_with_gain_alone(scenario: Scenario, d: np.ndarray) -> Comparator:
-    """K alone on a fresh copy of the plant itself, where no linear replay would be true to it."""
-    spec, rounds = scenario.spec, len(d)
-    x, u = np.full((rounds, spec.m, spec.n), np.nan), np.full((rounds, spec.m, spec.p), np.nan)
-    played = 0
-    with scenario.plants.open(spec) as plants:
-        while played < rounds and not is_lost(plants.state):
-            x[played], u[played] = plants.state, spec.fallback(plants.state)
-            played += 1
-            try:
-                plants.advance(u[played - 1], d[played - 1])
-            except SimulatorError:
-                break
-    cost = np.full((rounds, spec.m), np.inf)
-    cost[:played] = network_cost(_as_run(scenario, x[:played], u[:played], None))
-    return Comparator(spec.K, None, None, x, u, cost, within_bounds=True)
+def _with_best_trims(outcome: Outcome, contest: Contest) -> Outcome:
+    scenario, spec, poles = outcome.scenario, outcome.scenario.spec, outcome.trajectory.policy.poles
+    static = contest.static_gain(None)
+    poles = np.zeros(spec.H) if poles is None else poles.reshape(-1, spec.H)[0]
+    _, z = contest.trims(np.arange(spec.m)).best_filtered(poles)
+    inputs = (z[..., : spec.n] + spec.x0)[..., -spec.p :]
+    within = bool(((scenario.bounds[0] <= inputs) & (inputs <= scenario.bounds[1])).all())
+    return replace(
+        outcome,
+        static_gain=static,
+        best_linear=Best(static.cost, True),
+        best_fixed=Best(contest.cost_of(z), within),
+    )

@@ -1,6 +1,5 @@
 """The simulated plants of all agents: a linear model, or an FMU for each."""
 
-from collections import deque
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
@@ -10,14 +9,15 @@ import numpy as np
 
 from ddfc_client.files import Model
 from ddfc_client.scenario.schema import FmuSection
-from ddfc_engine import Dynamics, Spec
+from ddfc_engine import Dynamics
+from ddfc_engine.response.linear import Linear
 
 if TYPE_CHECKING:
     from ddfc_client.adapters import FmuPlant
 
 
 class Running(Protocol):
-    """Plants in motion, with one row an agent."""
+    """Plants in motion. `state` has a row for each agent: the whole state, or the outputs."""
 
     state: np.ndarray
 
@@ -26,42 +26,44 @@ class Running(Protocol):
 
 @dataclass(frozen=True)
 class LinearPlants:
+    """s' = A s + B (u - u0) + E d, and what can be measured is x0 + C s.
+
+    `system` is the whole truth. `dynamics` lacks its delays, which are the last states of `system`.
+    """
+
     dynamics: Dynamics
+    system: Linear
     E: np.ndarray
-    start: np.ndarray
-    delay: int
+    x0: np.ndarray
+    u0: np.ndarray
+    start: np.ndarray  # s, one row for all agents or one each
 
     @property
     def exact(self) -> bool:
-        """Whether x' = A x + B u + E d is the whole truth, so that other policies can be replayed on it."""
-        return self.delay == 0
+        """Whether there is no delay, so that other policies can be replayed on `dynamics`."""
+        return len(self.system.A) == self.dynamics.n
 
     @contextmanager
-    def open(self, spec: Spec) -> Iterator[Running]:
-        yield _Linear(self, spec)
+    def open(self, m: int) -> Iterator[Running]:
+        yield _Linear(self, m)
 
 
 class _Linear:
-    def __init__(self, plants: LinearPlants, spec: Spec) -> None:
-        self._plants, self._spec = plants, spec
-        self._on_the_way = deque(np.zeros((plants.delay, spec.m, spec.p)))
-        self.state = np.broadcast_to(plants.start, (spec.m, spec.n))
+    def __init__(self, plants: LinearPlants, m: int) -> None:
+        self._plants, order = plants, len(plants.system.A)
+        self._E = np.pad(plants.E, ((0, order - len(plants.E)), (0, 0)))
+        self._inner = np.zeros((m, order))
+        self._inner[:, : plants.start.shape[-1]] = plants.start
+        self.state = plants.x0 + self._inner @ plants.system.C.T
 
     def advance(self, u: np.ndarray, d: np.ndarray) -> None:
-        A, B, x0 = self._plants.dynamics.A, self._plants.dynamics.B, self._spec.x0
-        self._on_the_way.append(u - self._spec.u0)
-        self.state = x0 + (self.state - x0) @ A.T + self._on_the_way.popleft() @ B.T + d @ self._plants.E.T
+        A, B, C = self._plants.system
+        self._inner = self._inner @ A.T + (u - self._plants.u0) @ B.T + d @ self._E.T
+        self.state = self._plants.x0 + self._inner @ C.T
 
 
-def closed_loop(plant: Dynamics, K: np.ndarray, delay: int) -> np.ndarray:
-    """A - B K, with the controls that are still on their way as further states."""
-    if not delay:
-        return plant.A - plant.B @ K
-    n, p = plant.B.shape
-    F = np.eye(n + delay * p, k=p)
-    F[:n] = np.c_[plant.A, plant.B, np.zeros((n, (delay - 1) * p))]
-    F[-p:, :n] = -K
-    return F
+def whole_state(dynamics: Dynamics | Model) -> Linear:
+    return Linear(dynamics.A, dynamics.B, np.eye(len(dynamics.A)))
 
 
 @dataclass(frozen=True)
@@ -71,13 +73,15 @@ class FmuPlants:
     section: FmuSection
     exact = False
 
+    @property
+    def system(self) -> Linear:
+        return whole_state(self.dynamics)
+
     @contextmanager
-    def open(self, spec: Spec) -> Iterator[Running]:
+    def open(self, m: int) -> Iterator[Running]:
         assert self.dynamics.dt
         with ExitStack() as stack:
-            yield _Fmus(
-                [stack.enter_context(open_fmu(self.section, self.dynamics.dt)) for _ in range(spec.m)]
-            )
+            yield _Fmus([stack.enter_context(open_fmu(self.section, self.dynamics.dt)) for _ in range(m)])
 
 
 class _Fmus:

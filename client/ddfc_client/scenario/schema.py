@@ -51,6 +51,7 @@ Index = Annotated[int, BeforeValidator(_not_a_flag), Field(ge=0, lt=2**63)]
 Positive = Annotated[float, BeforeValidator(_not_a_flag), Field(gt=0, allow_inf_nan=False)]
 Indices = Annotated[list[Index], Listed, Field(min_length=1)]
 Names = Annotated[list[str], Listed]
+Time = Annotated[Literal["continuous", "discrete"], Word]
 
 
 class Section(BaseModel):
@@ -64,8 +65,12 @@ class Matrices(Section):
     file: Annotated[list[File], Listed] | None = None
     A: Numbers | None = None
     B: Numbers | None = None
+    C: Numbers | None = None
     E: Numbers | None = None
-    time: Annotated[Literal["continuous", "discrete"], Word] | None = None
+    num: Numbers | None = None
+    den: Numbers | None = None
+    dead_time: Numbers | None = None
+    time: Time | None = None
     names: dict[str, str] = {}
 
 
@@ -73,7 +78,9 @@ class ModelSection(Matrices):
     dt: Positive | None = None
     x0: Numbers | None = None
     u0: Numbers | None = None
+    y0: Numbers | None = None
     states: Names | None = None
+    outputs: Names | None = None
     inputs: Names | None = None
 
 
@@ -107,10 +114,29 @@ class ControllerSection(Section):
     guard: bool | None = None
     policy: File | None = None
     freeze_after: Index | None = None
+    authority: Numbers | None = None
+    slew: Numbers | None = None
+
+
+class OwnControllerSection(Section):
+    kp: Numbers | None = None
+    ki: Numbers | None = None
+    kd: Numbers | None = None
+    tf: Numbers | None = None
+    num: Numbers | None = None
+    den: Numbers | None = None
+    file: Annotated[list[File], Listed] | None = None
+    time: Time | None = None
+    names: dict[str, str] = {}
+
+
+class SensorsSection(Section):
+    noise: Numbers | None = None
 
 
 class AdaptiveSection(Section):
     kind: Literal["adaptive"] = "adaptive"
+    method: Annotated[Literal["least_squares", "gradient"], Word] | None = None
 
 
 class PaperSection(Section):
@@ -248,8 +274,11 @@ class ScenarioFile(Section):
     fmu: FmuSection | None = None
     graph: GraphSection = GraphSection()
     controller: ControllerSection = ControllerSection()
+    own_controller: Annotated[OwnControllerSection, BeforeValidator(_file_or_table)] | None = None
+    sensors: SensorsSection = SensorsSection()
     learner: Annotated[AdaptiveSection | PaperSection, _BY_KIND, _kind("adaptive")] = AdaptiveSection()
     identification: IdentificationSection | None = None
     bounds: BoundsSection = BoundsSection()
+    envelope: BoundsSection = BoundsSection()
     cost: Annotated[list[Annotated[CostTerm, _BY_KIND, _kind("quadratic")]], Listed] = []
     disturbance: Annotated[list[Annotated[Disturbance, _BY_KIND, _kind(None)]], Listed] = []

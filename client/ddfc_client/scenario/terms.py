@@ -30,12 +30,12 @@ def active_rounds(term: schema.Term, rounds: int) -> range:
     return range(min(term.start - 1, rounds), min(term.stop or rounds, rounds))
 
 
-def cost_schedule(terms: list[schema.CostTerm], model: Model, m: int, rounds: int) -> dict[int, Cost]:
-    """The agents' cost from each index at which it changes."""
+def cost_schedule(terms: list[schema.CostTerm], model: Model, n: int, m: int, rounds: int) -> dict[int, Cost]:
+    """The agents' cost, of n states or outputs and the inputs, from each index at which it changes."""
     spans = []
     for number, term in enumerate(terms or [schema.QuadraticTerm()], 1):
         with located(f"cost {number}"):
-            spans.append((active_rounds(term, rounds), _cost(term, model, m)))
+            spans.append((active_rounds(term, rounds), _cost(term, model, n, m)))
     changes = {0} | {edge for span, _ in spans for edge in (span.start, span.stop) if edge < rounds}
     return {
         index: CostSum([cost for span, cost in spans if index in span] or [Quadratic(0, 0)])
@@ -43,11 +43,11 @@ def cost_schedule(terms: list[schema.CostTerm], model: Model, m: int, rounds: in
     }
 
 
-def _cost(term: schema.CostTerm, model: Model, m: int) -> Cost:
+def _cost(term: schema.CostTerm, model: Model, n: int, m: int) -> Cost:
     family = _FAMILIES[term.kind]
     defaults = {"Q": model.Q, "R": model.R} if family is Quadratic else {}
     cost = family(**defaults | term.given(*(field.name for field in fields(family))))
-    n, p = model.B.shape
+    p = model.B.shape[1]
     table = tabulate(cost, m, np.zeros(n), np.zeros(p))
     if term.agents is None:
         return cost

@@ -19,14 +19,36 @@ _SECTIONS: dict[str, type[schema.Section]] = {
     "fmu": schema.FmuSection,
     "graph": schema.GraphSection,
     "controller": schema.ControllerSection,
+    "own_controller": schema.OwnControllerSection,
+    "sensors": schema.SensorsSection,
     "identification": schema.IdentificationSection,
     "bounds": schema.BoundsSection,
+    "envelope": schema.BoundsSection,
 }
 _KINDS: dict[str, type[schema.Section]] = {
     get_args(section.model_fields["kind"].annotation)[0]: section
     for section in get_args(
         schema.AdaptiveSection | schema.PaperSection | schema.CostTerm | schema.Disturbance
     )
+}
+_WHOLE_STATE = {
+    "fmu": "give the plant as a linear model",
+    "controller.K": "your controller is the baseline, so leave the gain out",
+    "model.x0": "give the outputs' operating point as y0",
+    "model.states": "name the outputs with outputs",
+    "plant.start": "the plant starts at rest; move it with a step, or with x_ref in a cost",
+    "identification.q": "leave it out",
+    "identification.estimator": "leave it out",
+}
+_OUTPUTS_ONLY = {
+    "model.y0": "with the whole state measured, the operating point is x0",
+    "model.outputs": "with the whole state measured, name it with states",
+    "model.dead_time": "with the whole state measured, give [plant] delay, in rounds",
+    "plant.dead_time": "with the whole state measured, give delay, in rounds",
+    "model.C": "without it the whole state is measured, so leave C out",
+    "plant.C": "without it the whole state is measured, so leave C out",
+    "model.num": "a transfer function has no state to measure",
+    "plant.num": "a transfer function has no state to measure",
 }
 
 
@@ -39,6 +61,15 @@ def validate(document: dict[str, Any], source: str, folder: Path) -> schema.Scen
         errors = sorted(invalid.errors(), key=lambda error: error["type"] != "extra_forbidden")
         problems = list(dict.fromkeys(map(_explain, errors)))
         raise InputError(source, "\n  ".join(problems[:10])) from None
+
+
+def check_fit(file: schema.ScenarioFile) -> None:
+    """Refuse the keys that belong to the other kind of loop."""
+    misfits, needs = (_WHOLE_STATE, "does not go") if file.own_controller else (_OUTPUTS_ONLY, "goes only")
+    for place, remedy in misfits.items():
+        table, _, key = place.partition(".")
+        if (section := getattr(file, table)) and (not key or key in section.model_fields_set):
+            raise InputError(place, f"{needs} with [own_controller]; {remedy}")
 
 
 @contextmanager

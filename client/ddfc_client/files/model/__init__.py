@@ -119,11 +119,11 @@ def _build(file: Contents, continuous: bool | None, dt: float | None) -> Model:
     delay, controller = loop.find_delay(file, plant, dt), loop.find_controller(file, plant, dt)
     notes = (*file.notes, *told, *file.script.notes)
     return replace(
-        model, Q=Q, R=R, K=K, delay=delay, controller=controller and _for_scipy(controller), notes=notes
+        model, Q=Q, R=R, K=K, delay=delay, controller=controller and for_scipy(controller), notes=notes
     )
 
 
-def _for_scipy(system: System) -> Any:
+def for_scipy(system: System) -> Any:
     from scipy import signal
 
     period = {"dt": system.dt if system.dt > 0 else True} if system.dt else {}
