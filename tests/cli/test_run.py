@@ -76,12 +76,12 @@ def test_with_no_authority_the_plant_gets_k_alone_with_its_reference_and_noise(r
 
 
 def test_the_limits_hold_and_the_actuators_work_is_that_of_the_trajectory(run, model):
-    limits = ["--authority", 0.5, "--slew", 0.05, "--envelope", -9, 9, "--method", "gradient"]
+    limits = ["--authority", 0.2, "--slew", 0.05, "--envelope", -9, 9, "--method", "gradient"]
     summary, saved = run(model, "--rounds", 500, "--bounds", -1.05, 2, *limits, "--no-hindsight")
     u = saved["u"].ravel()
     trim = (saved["u"] + saved["x"] @ saved["K"].T).ravel()
     free = (u[1:] > -1.05) & (u[:-1] > -1.05)
-    assert abs(trim[1:][free]).max() == pytest.approx(0.5)
+    assert abs(trim[1:][free]).max() == pytest.approx(0.2)
     assert abs(np.diff(trim)[free]).max() == pytest.approx(0.05)
     assert summary["contenders"]["ddfc"]["actuators"]["u1"] == pytest.approx(
         {

@@ -77,7 +77,7 @@ def envelope(axes: Axes, time: np.ndarray, signal: np.ndarray, colour: str, stre
     low, high = (
         np.r_[each, each[-1]] for each in (np.fmin.reduceat(signal, starts), np.fmax.reduceat(signal, starts))
     )
-    axes.fill_between(edges, low, high, step="post", color=colour, alpha=0.22, linewidth=0)
+    axes.fill_between(edges, low, high, step="post", color=colour, alpha=0.13, linewidth=0)
     for edge in (low, high):
         axes.step(edges, edge, where="post", color=colour, linewidth=1.0)
 
