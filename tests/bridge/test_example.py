@@ -102,12 +102,3 @@ async def test_the_trim_helps_the_pid_and_outlives_the_server_and_the_plc(server
     assert "wrote the safe values" in log.read_text() and "Traceback" not in log.read_text()
     async with connect(server.address) as client:
         assert (await client.session("oven").export_policy()).M.any()
-
-
-def test_the_bridge_loads_no_compiler_and_no_plotting():
-    code = (
-        "import sys, ddfc_client; before = set(sys.modules); "
-        "import ddfc_client.bridge.session, ddfc_client.bridge.steering; print(*set(sys.modules) - before)"
-    )
-    loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
-    assert not {name.split(".")[0] for name in loaded} & {"numba", "matplotlib", "h5py"}

@@ -95,6 +95,10 @@ async def test_the_session_commands_work(tmp_path, server, session):
     listed = json.loads(python(*DDFC, "sessions", "list", "--json", "--target", server.address))
     assert session.id in [info["id"] for info in listed]
     assert "Wrote" in python(*DDFC, "sessions", "export", session.id, "--target", server.address)
+    (tmp_path / "token").write_text("unasked\n")
+    assert session.id in python(
+        *DDFC, "sessions", "list", "--token-file", "token", "--target", server.address
+    )
     assert LIGHT["version"] in python(*DDFC, "--version")
 
 

@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from ddfc_client.files.matlab import parse_literal
 from ddfc_client.files.text import read_text
 from ddfc_client.files.variables import Unreadable, Value, Variables
 from ddfc_engine import InputError
@@ -71,6 +70,8 @@ def _hint(line: str) -> str:
 def to_array(value: Any) -> np.ndarray:
     """A number, nested lists of numbers, or a MATLAB literal as text. Raises ValueError with the cause."""
     if isinstance(value, str):
+        from ddfc_client.files.matlab import parse_literal
+
         return parse_literal(value)
     if isinstance(value, list):
         parts = [to_array(item) for item in value]
