@@ -6,6 +6,7 @@ those are read cell by cell, to make sense of them or to say what is wrong.
 
 import csv
 import math
+import warnings
 from array import array
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, field
@@ -101,7 +102,9 @@ class _Reader:
     def _is_whole(self, lines: list[str]) -> bool:
         """A block of whole numbers says nothing of the decimal mark, however long it is searched."""
         try:
-            self._load(self._for_numpy([line for line in lines if line] or ["0"], "0"), np.int64)
+            # Older NumPy reads 1.5 as the integer 1, and only warns.
+            with warnings.catch_warnings(action="error", category=DeprecationWarning):
+                self._load(self._for_numpy([line for line in lines if line] or ["0"], "0"), np.int64)
         except ValueError:
             return False
         return True
