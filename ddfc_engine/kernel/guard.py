@@ -150,7 +150,7 @@ def advance_effects(agent: Agent) -> None:
     advance(agent, own.signals.effect, own.control.push)
     for a in range(agent.plan.p):
         besides[a] = own.control.played[agent.plan.n + a] - own.control.sent[a]
-        own.guard.overruled = max(own.guard.overruled, besides[a] != 0)
+        own.guard.overruled = max(own.guard.overruled, 1.0 if besides[a] != 0 else 0.0)
     if own.guard.overruled:
         advance(agent, own.signals.foreign, besides)
 
