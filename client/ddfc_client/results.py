@@ -129,7 +129,7 @@ class Status:
         trim, authority: Its last trim, and the limit in force on that, each (m, p).
         fallbacks: Rounds so far in which its plant had no reply in time.
         round_trip, worst_round_trip: Seconds from a step to its reply, as its plant last reported them: the
-            mean and the longest over a fifth of a second. NaN before the first report.
+            mean over a fifth of a second, and the longest in two. NaN before the first report.
     """
 
     rounds: Ints
@@ -147,13 +147,18 @@ class Status:
     round_trip: Floats = field(default_factory=_nothing)
     worst_round_trip: Floats = field(default_factory=_nothing)
 
+    def __post_init__(self) -> None:
+        """Shapes the figures, and fills in those that a server of an earlier release does not send."""
+        m = len(self.rounds)
+        for name in ("saving", "cost", "trim", "authority", "fallbacks", "round_trip", "worst_round_trip"):
+            values = getattr(self, name)
+            values = values if values.size else np.full(m, 0 if name == "fallbacks" else np.nan)
+            vars(self)[name] = values.reshape(m, -1) if name in ("trim", "authority") else values
+
     @classmethod
     def decode(cls, status: pb.SessionStatus) -> Self:
-        m = len(status.rounds)
-
-        def rows(packed: bytes) -> Floats:
-            """A server of an earlier release sends none."""
-            return np.frombuffer(packed or codec.pack([np.nan] * m), codec.FLOAT).reshape(m, -1).copy()
+        def floats(packed: bytes) -> Floats:
+            return np.frombuffer(packed, codec.FLOAT).copy()
 
         return cls(
             np.array(status.rounds, np.int64),
@@ -163,11 +168,11 @@ class Status:
             np.array(status.late, bool),
             dict(sorted(status.reasons.items())),
             status.disagreement,
-            rows(status.saving)[:, 0],
-            rows(status.cost)[:, 0],
-            rows(status.trim),
-            rows(status.authority),
-            np.array(status.fallbacks or [0] * m, np.int64),
-            rows(status.round_trip)[:, 0],
-            rows(status.worst_round_trip)[:, 0],
+            floats(status.saving),
+            floats(status.cost),
+            floats(status.trim),
+            floats(status.authority),
+            np.array(status.fallbacks, np.int64),
+            floats(status.round_trip),
+            floats(status.worst_round_trip),
         )

@@ -1,4 +1,4 @@
-"""Prometheus metrics. None has a label per session, so their number is fixed."""
+"""Prometheus metrics of the whole server. Those of each session are in sessions/gauges.py."""
 
 from bisect import bisect_left
 from collections.abc import Iterable, Sequence

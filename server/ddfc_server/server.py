@@ -29,6 +29,7 @@ from ddfc_server.cluster.peers import Peers
 from ddfc_server.errors import StartupError
 from ddfc_server.sessions.admission import MIB, Admission
 from ddfc_server.sessions.clustered import Cluster
+from ddfc_server.sessions.gauges import SessionGauges
 from ddfc_server.sessions.memory import MemoryBudget
 from ddfc_server.sessions.registry import ClusterRegistry, Registry
 from ddfc_server.sessions.session import Resources
@@ -80,6 +81,7 @@ async def serve(settings: Settings, limits: Limits, cluster: ClusterSettings | N
             "health_listening", address=_bind(servers[1], "--health-listen", settings.health_listen, None)
         )
     if settings.metrics_listen:
+        prometheus_client.REGISTRY.register(SessionGauges(registry.serving))
         log.info("metrics_listening", address=_serve_metrics(settings.metrics_listen))
 
     _prepare_for_speed()

@@ -65,6 +65,38 @@ def test_a_session_that_steers_a_plant_is_not_deleted_unasked(remote, session):
         assert loop.step([[0.0], [0.0]]).round == 8
 
 
+def test_the_authority_is_raised_and_lifted(remote, session):
+    changed = remote("sessions", "authority", session.id, 0.5, "--agents", 1).stdout
+    assert "has authority 0.5; it had authority unlimited" in changed
+    for wrong, status in (
+        (["-1"], 1),
+        (["1", "2"], 1),
+        (["nan"], 1),
+        (["1,5"], 2),
+        (["1", "--agents", "2"], 1),
+    ):
+        remote("sessions", "authority", session.id, *wrong, status=status)
+    assert "authority 0.5 to unlimited, by agent" in remote("sessions", "show", session.id).stdout
+    remote("sessions", "authority", session.id, "unlimited")
+    assert np.isinf(session.status().authority).all()
+
+
+def test_agents_are_frozen_resumed_and_reset(remote, session):
+    remote("sessions", "freeze", session.id)
+    remote("sessions", "resume", session.id, "--agents", "1")
+    with session.attach() as loop:
+        assert loop.step([[0.0], [0.0]]).phase == (Phase.FROZEN, Phase.LEARNING)
+    assert session.status().cost.all()
+    assert "agent 0 of" in remote("sessions", "reset", session.id, "--agents", "0").stdout
+    assert (session.status().cost > 0).tolist() == [False, True]
+
+
+def test_a_page_needs_a_session_and_a_free_port(remote, session, server):
+    assert "no-such" in remote("watch", "no-such", "--web", status=1).stderr
+    taken = server.address.rpartition(":")[2]
+    assert "--port" in remote("watch", session.id, "--web", "--port", taken, status=1).stderr
+
+
 def test_watch_prints_a_line_an_update(remote, session):
     lines = remote("watch", session.id, "--interval", 0.05, "--count", 3, "--json").stdout.splitlines()
     assert [json.loads(line)["rounds"] for line in lines] == [[7, 7]] * 3

@@ -200,8 +200,8 @@ async def test_admission_goes_by_the_method_the_order_and_the_probes(servers):
 
 
 async def test_a_trained_session_of_format_1_keeps_its_policy_and_goes_on_learning(servers, tmp_path):
-    """The first release ran it for 3,000 rounds under the load below, with a set-point of 2. Its last 150 rounds,
-    a freeze, a resume and a set-point of 3 are in the journal only."""
+    """The first release trained it for 3,000 rounds on the load below, with a set-point of 2. Its last 150
+    rounds, a freeze, a resume and a set-point of 3 are in the journal only."""
     folder = Path(__file__).parent / "stored" / "adaptive-format-1"
     expected = json.loads((folder / "expected.json").read_text())
     data = shutil.copytree(folder / "data", tmp_path / "data")

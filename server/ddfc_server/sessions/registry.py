@@ -72,17 +72,20 @@ class Registry:
             session.users -= 1
             session.last_used = perf_counter()
 
+    def serving(self) -> list[LiveSession]:
+        """The sessions in memory. Any thread may ask."""
+        return [session for session in list(self._live.values()) if session.life.stage is Stage.SERVING]
+
     async def evict_idle(self, idle_seconds: float) -> None:
         """Runs for good. Its rounds also keep the count of guard trips up to date."""
         while True:
             await asyncio.sleep(min(1.0, idle_seconds / 2))
-            for session in self._live.values():
-                if session.life.stage is Stage.SERVING:
-                    idle = 0 if session.users else perf_counter() - session.last_used
-                    if idle < 2:
-                        session.rounds.count_guard_trips()
-                    if idle > idle_seconds:
-                        session.stop()
+            for session in self.serving():
+                idle = 0 if session.users else perf_counter() - session.last_used
+                if idle < 2:
+                    session.rounds.count_guard_trips()
+                if idle > idle_seconds:
+                    session.stop()
 
     async def drain(self) -> None:
         self.draining = True

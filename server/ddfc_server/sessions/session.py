@@ -160,6 +160,11 @@ class LiveSession:
                 if self.life.stage is Stage.DELETED:
                     await self._catalog.delete_checkpoint(self.record, self._host, None)
 
+    @property
+    def hosted(self) -> np.ndarray:
+        """The mask of the agents that live on this server."""
+        return self._leases.hosted_by(self._host)
+
     # Requests
 
     async def attach(self, claim: Claim) -> tuple[Stream, pb.Attached]:
@@ -209,7 +214,7 @@ class LiveSession:
 
     def _in_hand(self) -> np.ndarray:
         """The mask of the agents whose state is this host's to save."""
-        return self._leases.hosted_by(self._host)
+        return self.hosted
 
     async def _read_leases(self) -> Leases:
         return await self._stored_leases()

@@ -209,25 +209,36 @@ class SessionState:
         greeting.MergeFrom(attachment.feed.greeting())
         return greeting
 
+    def readings(self) -> dict[str, np.ndarray]:
+        """A row for each agent. Only reads, so it may run beside a step, though it may mix two rounds."""
+        network = self.network
+        round_trip, worst_round_trip = np.where(self.round_trips > 0, self.round_trips, np.nan).T
+        return {
+            "rounds": self.rounds,
+            "phase": network.phase,
+            "guard_trips": network.guard_trips,
+            "attached": self.attached,
+            "late": self.late,
+            "fallbacks": self.fallbacks,
+            "saving": network.saving,
+            "cost": network.recent_cost,
+            "trim": network.trim,
+            "authority": network.authority,
+            "round_trip": round_trip,
+            "worst_round_trip": worst_round_trip,
+        }
+
     def status(self) -> pb.SessionStatus:
-        """Only reads, so it may run beside a step, at the price of mixing two rounds."""
-        network, phases = self.network, self._phase_bytes.tobytes()
-        mean_trip, worst_trip = np.where(self.round_trips > 0, self.round_trips, np.nan).T
+        """The `readings`, and more that only reads."""
+        readings = self.readings()
+        phases = readings.pop("phase").astype(np.uint8).tobytes()
+        fields: dict[str, Any] = {
+            name: codec.pack(values) if values.dtype == float else values.tolist()
+            for name, values in readings.items()
+        }
+        reasons = self._reasons(np.arange(self.spec.m), phases)
         return pb.SessionStatus(
-            rounds=self.rounds.tolist(),
-            phases=phases,
-            guard_trips=network.guard_trips.tolist(),
-            attached=self.attached.tolist(),
-            late=self.late.tolist(),
-            reasons=self._reasons(np.arange(self.spec.m), phases),
-            disagreement=network.disagreement,
-            saving=codec.pack(network.saving),
-            cost=codec.pack(network.recent_cost),
-            trim=codec.pack(network.trim),
-            authority=codec.pack(network.authority),
-            fallbacks=self.fallbacks.tolist(),
-            round_trip=codec.pack(mean_trip),
-            worst_round_trip=codec.pack(worst_trip),
+            phases=phases, reasons=reasons, disagreement=self.network.disagreement, **fields
         )
 
     def checkpoint(self, agents: Ints) -> Checkpoint:
