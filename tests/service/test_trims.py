@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import ddfc_client
 from ddfc import codec
 from ddfc.v1 import control_pb2 as pb
+from ddfc.v1.control_pb2_grpc import ControlServiceStub
 from ddfc_client import blocking
 from ddfc_engine import (
     Adaptive,
@@ -220,7 +221,9 @@ async def test_a_trained_session_of_format_1_keeps_its_policy_and_goes_on_learni
 
     async with ddfc_client.connect(server.address, timeout=100) as client:
         kept = client.session("kept")
-        assert (await kept.spec()).method == "least_squares"
+        async with wire.channel_to(server.address) as channel:
+            stored = await ControlServiceStub(channel).GetSession(pb.GetSessionRequest(name="sessions/kept"))
+        assert stored.spec.adaptive.method == "least_squares"
         await until(lambda: server.metric("ddfc_checkpoints_total"))
         await server.kill()
         await server.start()

@@ -7,7 +7,7 @@ import numpy as np
 
 from ddfc import codec
 from ddfc.v1 import control_pb2 as pb
-from ddfc_engine import Network, UnknownDynamics, UnknownResponse, memory_needed
+from ddfc_engine import Spec, UnknownDynamics, UnknownResponse, memory_needed
 from ddfc_engine.arrays import Ints
 from ddfc_server.errors import Reason, Refusal
 from ddfc_server.settings import Limits
@@ -28,11 +28,14 @@ class Footprint(NamedTuple):
     def memory(self) -> int:
         return self.agents + self.graph
 
-    def work(self, network: Network, agents: Ints) -> int:
+    def work(self, spec: Spec, agents: Ints) -> int:
         """The bytes that a round of `agents` touches: their own state, and every neighbour's message."""
-        spec, (_, message) = network.spec, network.outbox(agents[:1])
+        # Sums for least squares are most of an agent's state, which holds its own and two messages'.
+        message = (
+            self.agents // (3 * spec.m) if spec.method == "least_squares" else 8 * spec.H * spec.p * spec.n
+        )
         neighbours = int(np.diff(spec.graph.P.indptr)[agents].sum()) - len(agents)
-        return self.agents * len(agents) // spec.m + message.nbytes * neighbours
+        return self.agents * len(agents) // spec.m + message * neighbours
 
 
 class Admission:

@@ -95,7 +95,7 @@ class Rounds:
     def open(self, attachment: Attachment, epoch: int) -> Stream:
         state, agents = self._state, attachment.agents
         ended = asyncio.get_running_loop().create_future()
-        work = self._footprint.work(state.network, agents)
+        work = self._footprint.work(state.spec, agents)
         stream = Stream(attachment, epoch, ended, work, identifying=self._info.unknown_dynamics)
         self.streams.add(stream)
         self._all_streams.add(stream)

@@ -3,6 +3,7 @@
 import asyncio
 import random
 from collections.abc import Awaitable, Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
 from time import perf_counter
@@ -14,6 +15,7 @@ from numpy.typing import ArrayLike
 
 from ddfc.storage.v1 import storage_pb2 as stored
 from ddfc.v1 import control_pb2 as pb
+from ddfc_engine import Spec
 from ddfc_engine.arrays import Ints
 from ddfc_server import metrics
 from ddfc_server.cluster.leases import Leases
@@ -129,6 +131,8 @@ class LiveSession:
             footprint = await resources.resolver.measure(message)
             await reserve(footprint.memory)
             spec = await resources.resolver.build(message)
+            if not record.session.method:
+                await self._complete_spec(message, spec)
         self._leases = await self._stored_leases()
         found = await catalog.checkpoint(record, self._host)
         saved = found[0] if found else None
@@ -143,6 +147,12 @@ class LiveSession:
         )
         if journal.format < FORMAT:
             saver.wake()  # so that no later release has to replay those entries
+
+    async def _complete_spec(self, message: bytes, spec: Spec) -> None:
+        """Store the defaults that an earlier release's spec lacks, since checkpoints now depend on them."""
+        if (whole := await self._resources.resolver.serialize(spec)) != message:
+            with suppress(Refusal):  # the next load tries again
+                await self._catalog.put_spec(self.record, whole)
 
     async def _serve(self) -> None:
         try:

@@ -85,7 +85,7 @@ class Catalog:
         self, record: stored.Record, spec: bytes, leases: Bundle[stored.Leases], saved: Checkpoint | None
     ) -> bool:
         """False if the name is taken."""
-        await self._put_spec(record, spec)
+        await self.put_spec(record, spec)
         await self.put_leases(record, leases, ABSENT)
         if saved is not None:
             await self.put_checkpoint(record, ORIGIN, saved)
@@ -101,7 +101,7 @@ class Catalog:
             found = await self._get(stored.Record, key, record.session.name)
             if found and _created(found[0].message) > _created(record):
                 return False
-            await self._put_spec(record, spec)
+            await self.put_spec(record, spec)
             if await self.store.put(key, seal(Bundle(record)), found[1] if found else ABSENT):
                 return True
 
@@ -171,7 +171,7 @@ class Catalog:
     async def delete_checkpoint(self, record: stored.Record, replica: str, revision: int | None) -> None:
         await self.store.delete(f"checkpoints.{record.uid}.{replica}", revision)
 
-    async def _put_spec(self, record: stored.Record, spec: bytes) -> None:
+    async def put_spec(self, record: stored.Record, spec: bytes) -> None:
         await self.store.put(f"specs.{record.uid}", await asyncio.to_thread(seal_serialized, spec, {}))
 
     async def _tombstones(self) -> tuple[list[str], int]:
