@@ -6,6 +6,7 @@ from typing import Literal
 import numpy as np
 
 from ddfc_client.scenario.outcome import Outcome
+from ddfc_engine import Phase
 from ddfc_engine.analysis.margins import Margins
 from ddfc_engine.analysis.signals import Effort
 
@@ -57,6 +58,8 @@ def judge(
     if overall >= 1 - NOTICEABLE:
         if best is not None and best >= 1 - NOTICEABLE:
             lately = "Even in hindsight, no fixed policy saves much against this disturbance."
+        if (outcome.trajectory.phase[-1] == Phase.HOLDING).all():
+            lately = "It found no usable model, and so learned nothing; the note says why."
         elif not outcome.scenario.spec.authority.any():
             saving = outcome.trajectory.saving.mean()
             lately = (
