@@ -7,7 +7,17 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
-from ddfc_client.report.style import ALONE, DDFC, LIMIT, SOFT, envelope, plain_log_labels, time_label, times
+from ddfc_client.report.style import (
+    ALONE,
+    DDFC,
+    LIMIT,
+    POINTS,
+    SOFT,
+    envelope,
+    plain_log_labels,
+    time_label,
+    times,
+)
 from ddfc_client.scenario.outcome import Outcome
 from ddfc_engine import Phase
 from ddfc_engine.analysis.signals import spectrum, typical_period
@@ -15,7 +25,7 @@ from ddfc_engine.analysis.signals import spectrum, typical_period
 MOST_SIGNALS, MOST_SPECTRA = 6, 3
 SHORTEST_FOR_SPECTRA = 64
 _SHORTEST_ZOOM, _LONGEST_ZOOM, _CYCLES = 60, 600, 4
-_STRETCHES = 120
+_STRETCHES, _FEW_CYCLES = 120, 20
 _DECADES = 5
 
 
@@ -59,8 +69,9 @@ def _in_time(outcome: Outcome, signals: list[_Signal]) -> Figure:
     views = {"the whole run": slice(None)}
     if rounds > first.stop - first.start + zoom:
         views = {"learning begins": first, **views, "the end": slice(-zoom, None)}
-    # A stretch that holds a whole cycle gives a steady outline.
-    stretch = int(np.clip(np.ceil(period), rounds / _STRETCHES, rounds / 20)) or 1
+    # A stretch that holds a whole cycle gives a steady outline. A few slow cycles are traced one by one.
+    has_many_cycles = period * _FEW_CYCLES < rounds
+    stretch = int(np.ceil(max(period, rounds / _STRETCHES) if has_many_cycles else rounds / POINTS))
 
     figure = Figure(figsize=(10, 1.05 + 1.35 * len(signals)))
     widths = [4, 4, 2.2][: len(views)]
