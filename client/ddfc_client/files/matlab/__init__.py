@@ -5,7 +5,8 @@ be worked out, be it a plot, a missing file or a mistake, leaves an `Unknown` th
 only if the model needs it.
 """
 
-from ddfc_client.files.matlab.interpreter import parse_literal, run_script
+from ddfc_client.files.matlab.interpreter import run_script
+from ddfc_client.files.matlab.literal import parse_literal
 from ddfc_client.files.matlab.workspace import Workspace
 
 __all__ = ["Workspace", "parse_literal", "run_script"]

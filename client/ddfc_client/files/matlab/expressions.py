@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import inspect
+import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any
@@ -12,7 +13,7 @@ from lark import Token, Tree
 
 from ddfc_client.files.matlab import indexing, operators, symbolic, systems, toolbox
 from ddfc_client.files.matlab.functions import CUBIC, FUNCTIONS
-from ddfc_client.files.matlab.limits import MOST_DEPTH, Budget
+from ddfc_client.files.matlab.limits import MOST_DEPTH, Budget, Exhausted
 from ddfc_client.files.matlab.symbolic import Formula, lifted
 from ddfc_client.files.matlab.systems import Matrices, System
 from ddfc_client.files.matlab.uses import Told
@@ -38,6 +39,18 @@ BUILT_IN = FUNCTIONS | toolbox.TOOLBOX | symbolic.FUNCTIONS
 MISUSE = (ValueError, TypeError, LookupError, ArithmeticError, AttributeError)
 _NOT_NUMBERS = (str, dict, Cell, System, Handle, Formula)
 Node = Any  # a Tree, whose children are Trees and Tokens
+
+
+@contextlib.contextmanager
+def quietly() -> Iterator[None]:
+    with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
+        yield
+
+
+def cause_of(error: Exception) -> str:
+    if isinstance(error, Exhausted | RecursionError):
+        return "it takes more work than is allowed"
+    return error.cause if isinstance(error, NotKnown) else f"the arithmetic fails ({str(error).lower()[:80]})"
 
 
 @functools.cache
