@@ -286,3 +286,71 @@ def test_a_name_settles_which_system_is_the_plant(read):
 def test_what_stands_in_the_way_is_named(read, script, message):
     with pytest.raises(InputError, match=message):
         read(script)
+
+
+LAG = "G = tf(2, [3 1]); Gc = tf([1 4], [1 9]); "
+
+
+@pytest.mark.parametrize(
+    ("rest", "factor"),
+    [
+        ("T = feedback(7*Gc*G, 1);", 7),
+        ("k = 7; y = step(feedback(series(k*Gc, G), 0.5));", 3.5),
+        ("L = 7*Gc*G; T = L/(1 + L);", 7),
+        ("T = feedback(G, Gc, +1);", -1),
+        ("G.InputDelay = 0.2; step(feedback(7*Gc*G, 1))", 7),
+        ("before = feedback(G, 1); after = feedback(Gc*G, 1); faster = feedback(2*Gc*G, 1);", 1),
+    ],
+)
+def test_a_gain_that_stands_beside_the_controller_in_the_loop_is_part_of_it(read, rest, factor):
+    assert gain(read(LAG + rest).controller) == expected(lambda s: factor * (s + 4) / (s + 9))
+
+
+def test_a_sweep_of_gains_leaves_the_controller_open(read):
+    model = read(LAG + "for k = [2 5], step(feedback(k*Gc*G, 1)); end")
+    assert model.controller is None
+    assert "several gains" in model.notes[-1]
+
+
+def test_a_loop_closed_with_a_typed_gain_is_not_the_plant(read):
+    with pytest.raises(InputError, match="likely a closed loop"):
+        read("F = [0 1; -1 0]; G = [0; 1]; K = [2 3]; A = F - G*K; B = 2*G;")
+
+
+def test_a_part_of_the_gain_for_an_extended_plant_is_not_the_gain(read):
+    model = read(SPRING + "all = place([A [0; 0]; -1 0 0], [B; 0], [-1 -2 -3]); K = all(1:2);")
+    assert model.K is None
+
+
+def test_a_long_simulation_does_not_spoil_the_plant_of_the_loop_around_it(read):
+    model = read("for tau = 1:3\n G = tf(1, [tau 1]);\n for k = 1:1e6, x = ones(300); end\nend")
+    assert gain(model.system) == expected(lambda s: 1 / (3 * s + 1))
+    assert "G is the last of several that line 2 makes" in model.notes
+
+
+def test_a_formula_in_s_gives_its_coefficients(read):
+    script = "syms s; [n, d] = numden(1/(s + 2) + 3/(s*(s + 2))); G = tf(sym2poly(n), sym2poly(d));"
+    model = read(script)
+    assert (len(model.A), gain(model.system)) == (2, expected(lambda s: (s + 3) / (s * (s + 2))))
+
+
+def test_a_cancelled_integrator_does_not_lose_the_period(read):
+    assert read("G = tf([2 0], [1 3 0]); Gz = c2d(G, 0.25);", dt=None).dt == 0.25
+
+
+def test_one_number_is_a_cost_or_a_gain_where_it_can_be_nothing_else(read, tmp_path):
+    assert read(SPRING + "R = 3;").R == 3
+    savemat(tmp_path / "m.mat", {"A": -2, "B": 25, "Q": 2, "R": 3, "K": 0.5})
+    model = read_model(tmp_path / "m.mat", **CONTINUOUS)
+    assert (model.Q, model.R, model.K) == (2, 3, 0.5)
+
+
+def test_of_two_systems_the_plant_is_the_one_in_the_loop(read):
+    script = "Pw = tf(1, [3 1]); Pu = tf(2, [3 1]); C = tf([1 1], [1 0]); H = Pw/(1 + C*Pu);"
+    assert gain(read(script).system) == expected(lambda s: 2 / (3 * s + 1))
+
+
+def test_a_system_with_the_form_of_a_pi_is_the_controller_whatever_its_name(read):
+    model = read("one = tf(2, [3 1]); other = tf([4 1], [1 0]);")
+    assert gain(model.system) == expected(lambda s: 2 / (3 * s + 1))
+    assert gain(model.controller) == expected(lambda s: 4 + 1 / s)

@@ -1,8 +1,19 @@
 """What a statement shows of the loop that the script is about, even where its result is not worked out."""
 
-from ddfc_client.files.matlab.expressions import Node, dotted
+import contextlib
+import re
+
+import numpy as np
+
+from ddfc_client.files.matlab.expressions import MISUSE, Evaluator, Node, dotted
+from ddfc_client.files.matlab.gains import MAKES_GAIN
+from ddfc_client.files.matlab.systems import System
+from ddfc_client.files.matlab.values import NotKnown, scalar
 from ddfc_client.files.matlab.workspace import Workspace
 
+STATE_FEEDBACK = "B*K"  # stands among a variable's sources as if it were a function
+FROM_GAIN = {*MAKES_GAIN, STATE_FEEDBACK}
+_GAIN = re.compile(r"[kK](?:\d*|_?(?:[cdfx]|lqr|fb|gain|place))")
 _TAKE_POLYNOMIALS = {"step", "impulse", "bode", "rlocus", "nyquist", "nichols", "margin", "lsim", "printsys"}
 
 
@@ -13,3 +24,26 @@ def note_plot(workspace: Workspace, call: Node) -> None:
         names = [str(each.children[0]) for each in arguments if each.data == "name"]
         if len(names) == 2 and len(workspace.plotted) < 100:
             workspace.plotted.append((names[0], names[1]))
+
+
+def note_loops(evaluator: Evaluator, tree: Node) -> None:
+    """What goes around each `feedback`, also one in a plot or around a delay."""
+    for call in tree.find_data("access"):
+        if dotted(call) == "feedback" and call.children[1].data == "call":
+            with contextlib.suppress(NotKnown, *MISUSE):
+                forward, back, *sign = evaluator.arguments(call.children[1])
+                factor = -scalar(sign[0]) if sign else 1.0
+                evaluator.workspace.loops.append((factor, System.of(forward), System.of(back)))
+
+
+def feeds_state_back(workspace: Workspace, tree: Node) -> bool:
+    """Whether it has a B*K, with a gain that was typed in. A square K may be a stiffness."""
+    for product in tree.find_data("product"):
+        names = [str(each.children[0]) for each in product.children[::2] if each.data == "name"]
+        if len(product.children) == 3 and len(names) == 2 and product.children[1] == "*":
+            B, K = map(workspace.values.get, names)
+            if not (_GAIN.fullmatch(names[1]) and isinstance(B, np.ndarray) and isinstance(K, np.ndarray)):
+                continue
+            if B.shape == K.shape[::-1] and len(K) < len(B):
+                return True
+    return False

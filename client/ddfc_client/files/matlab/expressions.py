@@ -194,6 +194,9 @@ class Evaluator:
         flops = 0
         if isinstance(left, System) or isinstance(right, System):
             flops = 1_000_000 + 100 * max(_side(left), _side(right)) ** 3
+            one, loop = (left, right) if isinstance(right, System) else (right, left)
+            if symbol == "+" and isinstance(one, np.ndarray) and one.size == 1 and one.item() == 1:
+                self.workspace.loops.append((1.0, loop, System.of(one)))  # as in L / (1 + L)
         elif symbol in ("*", "/", "\\") or (symbol == "^" and entries(left) * entries(right) > 1):
             flops = entries(left) * entries(right) // _side(left) if symbol != "^" and entries(left) else 0
             flops = flops or 100 * max(_side(left), _side(right)) ** 3 * (symbol == "^")

@@ -46,6 +46,7 @@ class _Interpreter:
         self._folder = Folder(folder)
         self._running: list[Path] = []
         self._loops = 0
+        self._too_long: dict[int, Unknown] = {}  # loops, by their identity
         self._shares_budget = False
 
     @property
@@ -137,6 +138,8 @@ class _Interpreter:
             try:
                 if statement.kind in ("code", "command"):
                     getattr(self.simple, statement.kind)(statement)
+                elif statement.kind in ("for", "while"):
+                    self._try_loop(statement)
                 elif follow := getattr(self, f"_{statement.kind}", None):
                     follow(statement)
                 elif statement.kind != "function":
@@ -232,6 +235,18 @@ class _Interpreter:
         self._run(block.body[0].body)
         if self.simple.failures > failures and block.body[1:]:
             self._give_up(block.body[1:], Unknown("the `try` may fail", self.evaluator.place(block.line)))
+
+    def _try_loop(self, block: Statement) -> None:
+        """A long simulation spoils its own variables, and not the plant that a loop around it sets."""
+        budget = self.evaluator.budget
+        if id(block) not in self._too_long:
+            try:
+                return self._for(block) if block.kind == "for" else self._while(block)
+            except Exhausted as error:
+                self._too_long[id(block)] = self.simple.unknown(error, block)
+                budget.open(0)
+        budget.spend(100 * sum(1 for _ in block.walk()))
+        return self._give_up([block], self._too_long[id(block)])
 
     def _for(self, block: Statement) -> None:
         heading = block.body[0]

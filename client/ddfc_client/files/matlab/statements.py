@@ -88,6 +88,8 @@ class SimpleStatements:
     def code(self, statement: Statement) -> None:
         tree = tree_of(statement)
         clues.note_plot(self._workspace, tree.children[1] if tree.data == "assignment" else tree)
+        if "feedback" in self._mentioned(tree):
+            clues.note_loops(self.evaluator, tree)
         if tree.data == "assignment":
             self._assign(statement, *tree.children)
         elif tree.data == "update":
@@ -104,6 +106,8 @@ class SimpleStatements:
             [each for row in left.children for each in row.children] if left.data == "matrix" else [left]
         )
         sources, function = self.sources(right), dotted(right)
+        if clues.feeds_state_back(self._workspace, right):
+            sources |= {(clues.STATE_FEEDBACK, 0)}
         if function in _FILTER_DESIGNS:
             self._workspace.covariances |= {self._workspace.origin(name).key for name in names_in(right)}
         try:
@@ -143,10 +147,13 @@ class SimpleStatements:
         whole = self.doubted.get(path.partition(".")[0], whole)
         self._workspace.assign(Origin(path, statement.line, sources, function), whole, is_part)
 
-    def sources(self, node: Node) -> frozenset[tuple[str, int]]:
+    def _mentioned(self, node: Node) -> set[str]:
         if id(node) not in self._mentions:
             self._mentions[id(node)] = node, set(names_in(node))
-        return self._workspace.sources_of(self._mentions[id(node)][1])
+        return self._mentions[id(node)][1]
+
+    def sources(self, node: Node) -> frozenset[tuple[str, int]]:
+        return self._workspace.sources_of(self._mentioned(node))
 
     def _expression(self, statement: Statement, tree: Node) -> None:
         name = dotted(tree)

@@ -1,4 +1,4 @@
-"""Enough of the Symbolic Math Toolbox to linearize: formulas, one derivative, and numbers put in.
+"""Enough of the Symbolic Math Toolbox to linearize, and to take the coefficients of a ratio in s.
 
 A formula is kept as a function of its symbols' values, and is never simplified. Its derivative comes from a
 complex step, f'(x) = Im f(x + ih) / h, which is exact to round-off for a tiny h since nothing is subtracted.
@@ -12,14 +12,16 @@ from functools import cached_property
 import numpy as np
 
 from ddfc_client.files.matlab.limits import MOST_DEPTH, MOST_FORMULA_STEPS
+from ddfc_client.files.matlab.systems import Ratio, System, minimal
 from ddfc_client.files.matlab.values import Cell, NotKnown, Value, check_size, matrix, numbers, real, text
 
-Point = Mapping[str, complex]
+Point = Mapping[str, Value]
 
 # These are analytic, or only arrange their argument, as a complex step needs.
 TAKE_FORMULAS = {"sin", "cos", "tan", "sinh", "cosh", "tanh", "atan", "asin", "acos", "exp", "log", "sqrt"}
 TAKE_FORMULAS |= {"sec", "inv", "det", "sum", "prod", "diag", "blkdiag", "reshape", "transpose", "cross"}
 _STEP = 1e-30
+_MOST_RATIO_STEPS = 200
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,8 +47,13 @@ class Formula:
         return self.sample.shape
 
 
+def _result(value: Value) -> Value:
+    """A formula's coefficients come from putting the system s in for its symbol."""
+    return value if isinstance(value, System) else matrix(value)
+
+
 def symbol(name: str) -> Formula:
-    return Formula(lambda point: matrix(point[name]), frozenset([name]), names=(name,))
+    return Formula(lambda point: _result(point[name]), frozenset([name]), names=(name,))
 
 
 def lifted(function: Callable[..., Value], *arguments: Value, arranges: bool = False) -> Value:
@@ -56,7 +63,7 @@ def lifted(function: Callable[..., Value], *arguments: Value, arranges: bool = F
         return function(*arguments)
 
     def at(point: Point) -> np.ndarray:
-        return matrix(
+        return _result(
             function(*(each.at(point) if isinstance(each, Formula) else each for each in arguments))
         )
 
@@ -169,6 +176,39 @@ def as_numbers(value: Value) -> Value:
     return real(value.sample)
 
 
+def _ratio(value: Value) -> Ratio:
+    if not isinstance(value, Formula):
+        return System.of(value).polynomials
+    if len(value.symbols) != 1 or value.is_derivative or value.steps > _MOST_RATIO_STEPS:
+        raise NotKnown("coefficients are worked out for a short formula in one symbol only")
+    system = System.of(value.at(dict.fromkeys(value.symbols, System.ratio(np.array([1.0, 0.0]), np.ones(1)))))
+    if system.delay:
+        raise NotKnown("the formula is not a ratio of polynomials")
+    return minimal(system).polynomials
+
+
+def _numden(value: Value) -> tuple[Value, ...]:
+    """The denominator is monic, where MATLAB would scale both to whole numbers."""
+
+    def polynomial(coefficients: np.ndarray) -> Value:
+        def at(point: Point) -> Value:
+            (s,) = (point[name] for name in value.symbols)
+            if isinstance(s, System):
+                return System.ratio(coefficients, np.ones(1))
+            return matrix(np.polyval(coefficients, s))
+
+        return Formula(at, value.symbols)
+
+    return tuple(map(polynomial, _ratio(value)))
+
+
+def _sym2poly(value: Value) -> Value:
+    num, den = _ratio(value)
+    if len(den) > 1:
+        raise NotKnown("sym2poly needs a polynomial")
+    return num / den
+
+
 def _sym(value: Value, assumption: Value = "") -> Value:
     text(assumption)
     return symbol(value) if isinstance(value, str) and value.isidentifier() else numbers(value)
@@ -178,5 +218,7 @@ FUNCTIONS: dict[str, Callable[..., Value]] = {
     "jacobian": jacobian,
     "subs": subs,
     "sym": _sym,
+    "numden": _numden,
+    "sym2poly": _sym2poly,
     **dict.fromkeys(("simplify", "expand", "collect", "vpa"), lambda value, *_: value),
 }

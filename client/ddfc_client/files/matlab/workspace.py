@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 
+from ddfc_client.files.matlab.systems import System
 from ddfc_client.files.matlab.uses import Use
 from ddfc_client.files.matlab.values import Value
 
@@ -37,6 +38,7 @@ class Workspace:
     uses: list[Use] = field(default_factory=list)
     covariances: set[tuple[str, int]] = field(default_factory=set)  # what a Kalman filter was given
     plotted: list[tuple[str, str]] = field(default_factory=list)  # the num and den of step(num, den)
+    loops: list[tuple[float, System, System]] = field(default_factory=list)  # the factors of each loop gain
     notes: list[str] = field(default_factory=list)
 
     def assign(self, origin: Origin, whole: Value, is_part: bool) -> None:
@@ -48,7 +50,7 @@ class Workspace:
         self.values[name] = whole
         if old and is_part:
             origin = replace(old, sources=origin.sources)
-        elif old and old.line != origin.line:
+        elif old:
             origin = replace(origin, earlier=old.line)
         self.origins[origin.name] = origin
 

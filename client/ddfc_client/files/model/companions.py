@@ -11,10 +11,12 @@ from ddfc_client.files.matlab.gains import MAKES_GAIN
 from ddfc_client.files.matlab.uses import Use
 from ddfc_client.files.model.contents import Contents, same
 from ddfc_client.files.model.plant import Plant
+from ddfc_client.files.variables import Unreadable
 from ddfc_engine import Dynamics, InputError
 
 _Optional = np.ndarray | None
 _RETURN_EIGENVALUES = {"eig", "pole", "care", "dare", "roots", *MAKES_GAIN}
+_MODEL_NAMES = {*"ABCDEQRK", "Ts", "dt", "time", "x0"}
 _MEANINGS = {"E": "disturbance input", "Q": "cost", "R": "cost", "K": "gain", "C": "output", "D": "output"}
 
 
@@ -156,11 +158,16 @@ def _by_name(file: Contents, plant: Plant, role: str, name: str | None, shape: t
         file.script.feeds(name, part) for part in plant.names
     ):
         return None
+    if name.islower() and isinstance(file.variables[name], Unreadable):
+        return None  # the k of a loop or the r of a simulation is not worth a note
     if _is_scalar(file, name) and shape != (1, 1):
         return None
     if (value := file.fitted(role, name, shape)) is None:
         return None
-    if role == "K" and value.size == 1 and _follows_model(file, name):
+    if role == "K" and file.script.origin(name).functions & MAKES_GAIN.keys():
+        _doubt(file, role, name, "comes from a design for another plant, such as one with an integrator")
+        return None
+    if role == "K" and value.size == 1 and (_follows_model(file, name) or _has_only_design(file, plant)):
         file.notes.append(f"the gain is the file's {name}")
     elif role == "K" and value.size == 1:
         _doubt(file, role, name, "is one number, which may be a constant of the plant")
@@ -172,13 +179,15 @@ def _by_name(file: Contents, plant: Plant, role: str, name: str | None, shape: t
 
 
 def _follows_model(file: Contents, name: str) -> bool:
-    """A constant of the plant is set before it, and a script with nothing but A, B and then K has none."""
+    """A constant of the plant is set before it, and a script with only A, B and then K or R has none."""
     order = list(file.script.values)
-    return (
-        set(order) <= {*"ABCDQRK", "Ts", "dt"}
-        and name in order
-        and {"A", "B"} <= set(order[: order.index(name)])
-    )
+    return set(order) <= _MODEL_NAMES and name in order and {"A", "B"} <= set(order[: order.index(name)])
+
+
+def _has_only_design(file: Contents, plant: Plant) -> bool:
+    """Beside a Q and an R, and no parameter, K is their gain."""
+    names = {name.removeprefix(plant.scope) for name in file.variables}
+    return {*"QRK"} <= names <= _MODEL_NAMES
 
 
 def _weights(file: Contents, plant: Plant, other_designs: list[Use]) -> tuple[_Optional, _Optional]:
@@ -196,10 +205,11 @@ def _weights(file: Contents, plant: Plant, other_designs: list[Use]) -> tuple[_O
     paired = (
         Q is not None and R is not None and q is not None and r is not None and q.islower() == r.islower()
     )
-    if Q is not None and Q.size == 1 and q and not (paired or _is_trusted(file, "Q")):
+    is_lone_weight = not (q and r) and _follows_model(file, q or r or "")
+    if Q is not None and Q.size == 1 and q and not (paired or _is_trusted(file, "Q") or is_lone_weight):
         _doubt(file, "Q", q, "is one number, which may be a flow or a charge")
         Q = None
-    if R is not None and R.size == 1 and r and not (paired or _is_trusted(file, "R")):
+    if R is not None and R.size == 1 and r and not (paired or _is_trusted(file, "R") or is_lone_weight):
         _doubt(file, "R", r, "is one number, which may be a resistance or a reference")
         R = None
     taken = [

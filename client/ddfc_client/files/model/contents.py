@@ -89,6 +89,15 @@ class Contents:
             self.notes.append(f"not used: {error.problem.partition('; ')[0]}")
             return None
 
+    def note_replacement(self, name: str) -> None:
+        origin = self.script.origin(name)
+        if origin.earlier == origin.line:
+            self.notes.append(f"{name} is the last of several that line {origin.line} makes")
+        elif origin.earlier:
+            self.notes.append(
+                f"{name} is that of line {origin.line}, which replaces that of line {origin.earlier}"
+            )
+
     def systems(self) -> dict[str, System]:
         return {name: value for name, value in self.variables.items() if isinstance(value, System)}
 

@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from ddfc_client.files.matlab import systems
 from ddfc_client.files.matlab.systems import System
-from ddfc_client.files.model import roles
+from ddfc_client.files.model import closed_loops, roles
 from ddfc_client.files.model.contents import Contents
 from ddfc_client.files.model.plant import Plant
 from ddfc_engine import InputError
@@ -12,14 +13,14 @@ from ddfc_engine import InputError
 def find_delay(file: Contents, plant: Plant, dt: float | None) -> float | np.ndarray:
     """In seconds. A script's variable called `delay` counts only through the system that it went into."""
     named = None if file.script.values else file.lookup(plant.scope, "delay", "InputDelay", "dead_time")
-    systems = [use.system for use in plant.uses if use.system and "delay" not in file.names]
+    held = [use.system for use in plant.uses if use.system and "delay" not in file.names]
     delays = np.zeros((1, 1))
     if name := file.names.get("delay", named):
         delays = given if (given := file.fitted("delay", name, (-1, -1))) is not None else delays
         if delays.min() < 0 or delays.shape[1] not in (1, plant.B.shape[1]):
             raise file.error(f"{name} must be a delay of at least 0 seconds, or one for each input")
-    elif systems:
-        system = plant.system or max(systems, key=lambda each: each.all_delays.sum())
+    elif held:
+        system = plant.system or max(held, key=lambda each: each.all_delays.sum())
         if system.all_delays.any() and system.dt < 0 and not dt:
             raise file.error("has a delay in samples, and no period; pass --dt SECONDS")
         delays = system.all_delays * (dt if system.dt < 0 and dt else 1.0)
@@ -59,5 +60,17 @@ def find_controller(file: Contents, plant: Plant, dt: float | None) -> System | 
             raise
         file.notes.append(f"not used: {error.problem.partition('; ')[0]}")
         return None
-    file.notes.append(f"the controller is the file's {name}")
-    return controller
+    file.note_replacement(name)
+    own = [use.system for use in plant.uses if use.system]
+    factors = [] if "controller" in file.names else closed_loops.factors(file, plant.names, name, own)
+    if not factors or np.isclose(factors, 1).any():
+        file.notes.append(f"the controller is the file's {name}")
+        return controller
+    if not np.allclose(factors, factors[0], atol=0):
+        file.notes.append(
+            f"not used: the script closes the loop with several gains on {name}; "
+            f"give the controller a name with its gain, or pass --name controller={name} for a gain of 1"
+        )
+        return None
+    file.notes.append(f"the controller is the file's {name} times {factors[0]:.6g}, as in its closed loop")
+    return systems.multiply(System.of(np.array([[factors[0]]])), controller)

@@ -5,11 +5,11 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from ddfc_client.files.matlab.gains import MAKES_GAIN
+from ddfc_client.files.matlab.clues import FROM_GAIN
 from ddfc_client.files.matlab.symbolic import Formula
 from ddfc_client.files.matlab.systems import Ratio, System
 from ddfc_client.files.matlab.uses import Use, use_of
-from ddfc_client.files.model import roles
+from ddfc_client.files.model import closed_loops, roles
 from ddfc_client.files.model.contents import Contents, folded, same
 from ddfc_client.files.variables import MATLAB_OBJECT, Unreadable, describe
 from ddfc_engine import InputError
@@ -77,6 +77,8 @@ def find_plant(file: Contents, continuous: bool | None) -> Plant:
     if pairs and (file.names.keys() & {"A", "B"} or _is_surely_meant(file, pairs[0])):
         return _from_matrices(file, pairs[0])
     likely, possible = roles.plants(file)
+    if len(likely) > 1:
+        likely = closed_loops.controlled(file, likely) or likely
     if len(likely) > 1:
         raise file.error(
             f"holds several systems ({', '.join(likely)}); choose one with --name plant={likely[0]}"
@@ -200,7 +202,7 @@ def _unusual_pairs(file: Contents) -> list[_Pair]:
     pairs = [
         _Pair(a, b, Convention(a, b, (), (a.replace("A", "C"), "C"), (a.replace("A", "D"), "D")), "")
         for a, b in sorted(named)
-        if b in file.variables and not script.origin(a).functions & MAKES_GAIN.keys()
+        if b in file.variables and not script.origin(a).functions & FROM_GAIN
     ]
     pairs = [pair for pair in pairs if _fit(file, pair) == _FITS] or [
         pair for pair in pairs if _fit(file, pair) == _UNREADABLE
@@ -229,20 +231,13 @@ def _from_matrices(file: Contents, pair: _Pair) -> Plant:
         if name.upper() != role
     ]:
         file.notes.append(", ".join(renamed))
-    if file.script.origin(pair.a).functions & MAKES_GAIN.keys() and "A" not in file.names:
+    if file.script.origin(pair.a).functions & FROM_GAIN and "A" not in file.names:
         raise file.error(
             f"{pair.a} is made from a gain by line {file.script.origin(pair.a).line}, so it is likely a "
             f"closed loop; give that another name, or confirm it with --name A={pair.a}"
         )
-    _note_replacement(file, pair.a)
+    file.note_replacement(pair.a)
     return Plant(A, B, (pair.a, pair.b), pair.convention, pair.scope, None, _uses_of(file, A, B))
-
-
-def _note_replacement(file: Contents, name: str) -> None:
-    if (origin := file.script.origin(name)).earlier:
-        file.notes.append(
-            f"{name} is that of line {origin.line}, which replaces that of line {origin.earlier}"
-        )
 
 
 def _from_system(file: Contents, name: str) -> Plant:
@@ -251,6 +246,7 @@ def _from_system(file: Contents, name: str) -> Plant:
         raise file.error(
             f"{name} {system.reason}" if isinstance(system, Unreadable) else f"{name} is not a system"
         )
+    sampled = [use.period for use in file.script.uses if use.system and use.system.form is system.form]
     if isinstance(system.form, Ratio):
         # Arithmetic in s leaves factors of s above and below, which would pass for integrators.
         spare = min(len(part) - len(np.trim_zeros(part, "b")) for part in system.form) * system.form.num.any()
@@ -262,7 +258,9 @@ def _from_system(file: Contents, name: str) -> Plant:
     if not all(np.isfinite(part).all() for part in system.matrices) or not system.shape[1]:
         raise file.error(f"{name} holds Inf or NaN, or has no input")
     A, B, _, _ = system.matrices
-    _note_replacement(file, name)
+    file.note_replacement(name)
     if system.arbitrary_states:
         file.notes.append(f"{name} has no states of its own, so those of a canonical form stand in")
-    return Plant(A, B, (name,), Convention("", ""), "", system, [*_uses_of(file, A, B), use_of(system)])
+    own = use_of(system)
+    own = replace(own, period=own.period or next(filter(None, reversed(sampled)), None))
+    return Plant(A, B, (name,), Convention("", ""), "", system, [*_uses_of(file, A, B), own])

@@ -8,7 +8,7 @@ import re
 
 import numpy as np
 
-from ddfc_client.files.matlab.gains import MAKES_GAIN
+from ddfc_client.files.matlab.clues import FROM_GAIN
 from ddfc_client.files.matlab.systems import System
 from ddfc_client.files.matlab.toolbox import MAKES_CONTROLLER, MAKES_SYSTEM
 from ddfc_client.files.model.contents import Contents, folded, same
@@ -28,7 +28,8 @@ _PLANT = (
     re.compile(r"(?:sys|system|model|motor)(?:[szdc0]|tf|ss|nom)?"),
 )
 _TUNERS = {"pidtune", "hinfsyn", "mixsyn", "lqg", "lqgreg", "reg", "h2syn", "loopsyn", "ncfsyn"}
-_CONVERSIONS = {"c2d", "d2c", "ss", "tf", "zpk", "minreal", "pade", "canon", "balreal"}
+_RESPONSES = {"step", "impulse", "initial", "lsim", "bode", "margin", "stepinfo", "evalfr", "dcgain"}
+CONVERSIONS = {"c2d", "d2c", "ss", "tf", "zpk", "minreal", "pade", "canon", "balreal"}
 
 
 def _word(name: str) -> str:
@@ -40,7 +41,8 @@ def _is_system(file: Contents, name: str) -> bool:
     value, origin = file.variables[name], file.script.origin(name)
     if isinstance(value, Unreadable):
         return origin.function in MAKES_SYSTEM.keys() | _TUNERS or (
-            not file.script.is_call(name) and bool(origin.functions & MAKES_SYSTEM.keys())
+            not (file.script.is_call(name) or origin.functions & _RESPONSES)
+            and bool(origin.functions & MAKES_SYSTEM.keys())
         )
     if not isinstance(value, System):
         return False
@@ -59,10 +61,13 @@ def _is_controller(file: Contents, name: str) -> bool:
     if _PLANT[0].fullmatch(_word(name)):
         return False
     value = file.variables[name]
-    if isinstance(value, System) and value.shape == (1, 1) and rank(name) > 1 and _has_gains(file, name):
+    if isinstance(value, System) and value.shape == (1, 1) and rank(name) > 1:
         integrates = abs(np.polyval(value.polynomials.den, float(value.dt != 0))) < 1e-12
-        if (integrates or not value.is_proper) and len(value.polynomials.num) >= len(value.polynomials.den):
+        is_immediate = len(value.polynomials.num) >= len(value.polynomials.den)
+        if is_immediate and _has_gains(file, name) and (integrates or not value.is_proper):
             return True
+        if is_immediate and integrates and rank(name) == len(_PLANT) and value.polynomials.num[-1]:
+            return True  # it has the form of a PI, which hardly any plant has
     head = name.rpartition(".")[2].partition("_")[0]
     return bool(_CONTROLLER.fullmatch(_word(name))) or head in ("C", "K", "Gc", "D")
 
@@ -98,10 +103,10 @@ def plants(file: Contents) -> tuple[list[str], list[str]]:
         if isinstance(value, System) and not (value.is_proper and value.order):
             return False
         if any(script.feeds(each, name) for each in controllers) or functions & {
-            *MAKES_GAIN,
+            *FROM_GAIN,
             *MAKES_CONTROLLER,
         }:
-            return rank(name) == 0 and not functions & {"feedback", *MAKES_GAIN, *MAKES_CONTROLLER}
+            return rank(name) == 0 and not functions & {"feedback", *FROM_GAIN, *MAKES_CONTROLLER}
         if _has_gains(file, name) and rank(name):
             return False  # a closed loop, written out
         return name not in controllers and (
@@ -137,6 +142,23 @@ def _is_product(file: Contents, whole: str, parts: list[str]) -> bool:
     return bool(np.isclose(gains[0], np.prod(gains[1:]), rtol=1e-9, atol=0))
 
 
+def copies(file: Contents, names: tuple[str, ...]) -> dict[str, System]:
+    """These systems, and those that are nothing but one of them sampled or in another form."""
+    script = file.script
+    own = {key for name in names for key in (script.origin(name).key, *script.origin(name).sources)}
+    systems = file.systems()
+
+    def is_copy(name: str) -> bool:
+        origin = script.origin(name)
+        return (
+            origin.function in CONVERSIONS
+            and any(script.feeds(each, name) for each in names)
+            and not any(source in systems and source != name for source, _ in origin.sources - own)
+        )
+
+    return {name: system for name, system in systems.items() if name in names or is_copy(name)}
+
+
 def controllers(file: Contents, plant: set[str], dt: float | None) -> list[str]:
     """The systems that are most likely the controller of the plant that goes by these names."""
     script = file.script
@@ -151,16 +173,16 @@ def controllers(file: Contents, plant: set[str], dt: float | None) -> list[str]:
         if _is_controller(file, name)
         and (script.origin(name).function in MAKES_CONTROLLER.keys() | _TUNERS or not holds_plant(name))
     ]
-    copies = [
+    converted = [
         name
         for name in systems
-        if script.origin(name).function in _CONVERSIONS
+        if script.origin(name).function in CONVERSIONS
         and not holds_plant(name)
         and any(script.feeds(each, name) for each in found)
     ]
     # What runs on the rig is the copy that is sampled at its period.
-    sampled = [name for name in copies if getattr(file.variables[name], "dt", 0) == dt]
-    found = sampled or [name for name in found if name not in copies]
+    sampled = [name for name in converted if getattr(file.variables[name], "dt", 0) == dt]
+    found = sampled or [name for name in found if name not in converted]
     # Of a lead, a lag and their product, it is the product.
     found = [name for name in found if not any(script.feeds(name, other) for other in found if other != name)]
     loops = [name for name in systems if holds_plant(name)]
