@@ -33,17 +33,29 @@ FORMS = {
     ),
 }
 BATCH = 100_000
+DATED = {
+    "ISO dates": lambda k: f"2025-03-01T{time_of_day(k)}",
+    "day-first dates": lambda k: f"01.03.2025 {time_of_day(k)}",
+}
+QUOTED = "quoted cells"
+
+
+def time_of_day(k):
+    return f"{k // 3_600_000:02}:{k // 60_000 % 60:02}:{k % 60_000 / 1000:06.3f}"
 
 
 def write(path, rows, form):
-    header, changes = FORMS[form]
+    header, changes = FORMS.get(form, FORMS["plain CSV"])
+    stamp = DATED.get(form, lambda k: f"{k / 1000:.3f}")
     samples = [
         ",".join(f"{value:.6f}" for value in row) for row in np.random.default_rng(0).normal(size=(BATCH, 3))
     ]
     with path.open("w") as file:
         file.write(header)
         for first in range(0, rows, BATCH):
-            lines = (f"{k / 1000:.3f},{sample}\n" for k, sample in enumerate(samples, first))
+            lines = (f"{stamp(k)},{sample}\n" for k, sample in enumerate(samples, first))
+            if form == QUOTED:
+                lines = ('"' + line[:-1].replace(",", '","') + '"\n' for line in lines)
             file.write("".join(lines).translate(changes))
     return path
 
@@ -70,7 +82,7 @@ def compare(rows, forms, repeats):
 
 
 PARTS = {
-    "million": lambda: compare(1_000_000, FORMS, 3),
+    "million": lambda: compare(1_000_000, [*FORMS, QUOTED, *DATED], 3),
     "ten-million": lambda: compare(10_000_000, ["plain CSV"], 1),
 }
 

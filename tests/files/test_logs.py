@@ -292,3 +292,115 @@ def test_a_run_plays_a_resampled_record_at_its_own_times(tmp_path):
     scenario = load_scenario((tmp_path / "lag.m",), flags)
     source = scenario.disturbances.source()
     assert [source(t, None, None).item() for t in range(scenario.rounds)] == pytest.approx([0, 0.5, 1, 3, 5])
+
+
+def clock(k, step=1):
+    return f"{8 + k * step // 3600}:{k * step // 60 % 60:02}:{k * step % 60:02}"
+
+
+def comma(value):
+    return f"{value:.4f}".replace(".", ",")
+
+
+HISTORIANS = {
+    "in turns": "Timestamp,Tag,Value,Quality\n"
+    + rows(lambda k, y: f"2025-03-01 {clock(k, 2)},flow,{y},192\n2025-03-01 {clock(k, 2)},level,{-y},192"),
+    "one after the other": ",result,table,_start,_time,_value,_field,host\n"
+    + rows(lambda k, y: f",,0,2025-03-01T00:00:00Z,2025-03-01T0{clock(k, 2)}Z,{y},flow,plc")
+    + rows(lambda k, y: f",,1,2025-03-01T00:00:00Z,2025-03-01T0{clock(k, 2)}Z,{-y},level,plc"),
+    "WinCC": '"VarName";"TimeString";"VarValue";"Validity";"Time_ms"\n'
+    + rows(
+        lambda k, y: "\n".join(
+            f'"{tag}";"01.03.2025 {clock(k, 2)}";{comma(value)};1;{comma(45717333333.3333 + k / 0.0432)}'
+            for tag, value in (("flow", y), ("level", -y))
+        )
+    )
+    + '"$RT_OFF$";"01.03.2025 9:00:00";0;2;45717375000\n"$RT_COUNT$";802;;;\n',
+}
+
+
+@pytest.mark.parametrize("form", HISTORIANS)
+def test_each_tag_of_a_historian_is_a_channel(read, form):
+    record = read(HISTORIANS[form])
+    assert (record.names, record.period) == (("flow", "level"), pytest.approx(2, rel=1e-4))
+    assert record.values == pytest.approx(np.c_[Y, -Y])
+    assert read(HISTORIANS[form], "level").values[:, 0] == pytest.approx(-Y)
+    with pytest.raises(InputError, match="its tags are 'flow', 'level'"):
+        read(HISTORIANS[form], "speed")
+
+
+def test_numbered_tags_and_a_column_of_milliseconds(read):
+    lines = rows(lambda k, y: f"3/1/2025,{clock(k // 8)},{k // 2 % 4 * 250 + k % 2},{k % 2},{y}")
+    record = read("Date,Time,Millitm,TagIndex,Value\n" + lines)
+    assert (record.names, record.period) == (("0", "1"), pytest.approx(0.25))
+    assert record.values.ravel() == pytest.approx(Y)
+
+
+def test_names_that_follow_one_another_are_stages_of_one_signal(read):
+    record = read("time,name,speed\n" + rows(lambda k, y: f"{k / 10},{'warm' if k < 90 else 'run'},{y}"))
+    assert record.values[:, 0] == pytest.approx(Y)
+
+
+def test_a_log_with_its_newest_row_first_is_played_forward(read):
+    record = read("time,speed\n" + rows(lambda k, y: f"{clock(N - k)},{y}"))
+    assert (record.values[:, 0], record.period) == (pytest.approx(Y[::-1]), 1)
+
+
+@pytest.mark.parametrize(
+    "stamp",
+    [
+        lambda k: f"[2025-03-01 0{clock(k // 4)}.{k % 4 * 250:03}] ",
+        lambda k: f"3/1/2025 {clock(k // 4)}:{k % 4 * 250:03},",
+        lambda k: f"2025/03/01-{clock(k // 4)}.{k % 4 * 25},",
+        lambda k: f"1 Mar 2025 {clock(k // 4)}.{k % 4 * 25} pm,",
+        lambda k: f"2025-03-30T0{clock(k // 4 + 3600 * (k > 99))}.{k % 4 * 25}+0{1 + (k > 99)}:00,",
+    ],
+)
+def test_times_as_terminals_and_loggers_write_them(read, stamp):
+    record = read(rows(lambda k, y: f"{stamp(k)}{y},{-y}"))
+    assert record.values == pytest.approx(np.c_[Y, -Y])
+    assert np.diff(record.times) == pytest.approx(0.25)
+
+
+def test_twincat_names_its_channels_above_their_settings(read):
+    top = "Name\tRun\n\nName\tPos\tName\tVel\nPort\t851\tPort\t851\nSampleTime[ms]\t2\tSampleTime[ms]\t2\n\n"
+    record = read(top + rows(lambda k, y: f"{2 * k}\t{y}\t{2 * k}\t{-y}") + "EOF\n")
+    assert (record.names, record.period) == (("Pos", "Vel"), 0.002)
+
+
+def test_signals_printed_on_lines_of_their_own_are_not_one_signal(read):
+    with pytest.raises(InputError, match="2 signals in turn"):
+        read(rows(lambda k, y: f"next\n{y}\n{500 + y}"))
+
+
+def test_a_sample_may_take_several_labelled_lines(read):
+    record = read("Ready\n" + rows(lambda k, y: f"Accel X: {y}, Y: 2\nGyro X: {-y}, Y: 3\nMode: run"))
+    assert record.names == ("Accel X", "Accel Y", "Gyro X", "Gyro Y")
+    assert record.values[:, ::2] == pytest.approx(np.c_[Y, -Y])
+    with pytest.raises(InputError, match="several kinds"):
+        read(rows(lambda k, y: f"{'speed' if y > 0 else 'load'}: {y}"))
+    with pytest.raises(InputError, match="line 5601 is out of turn"):
+        read(rows(lambda k, y: f"speed: {y}\n" * (k != 2800) + f"load: {y}", 3000))
+
+
+@pytest.mark.parametrize(
+    "stamp",
+    [
+        lambda k: f"{5 * k} sec",
+        lambda k: f"2025/3/1 {clock(k, 5)}",
+        lambda k: f"9:{k // 12}:{k % 12 * 5}",
+        lambda k: f"\x1b[32m{5 * k}\x1b[0m",
+    ],
+)
+def test_times_with_a_unit_a_colour_or_no_padding(read, stamp):
+    record = read("Time,y\n" + rows(lambda k, y: f"{stamp(k)},{y}"))
+    assert (record.names, record.period) == (("y",), 5)
+
+
+@pytest.mark.parametrize("name", ["PWM", "drive (V)"])
+def test_a_ramp_that_is_named_as_a_signal_is_one(read, name):
+    assert read(f"{name},y\n" + rows(lambda k, y: f"{k},{y}")).names == (name, "y")
+
+
+def test_a_column_that_is_not_read_may_settle_the_decimal_mark(read):
+    assert read("a;b\n3,166;35,98\n6,303;1,5\n", "a").values.tolist() == [[3.166], [6.303]]

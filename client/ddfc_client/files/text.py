@@ -26,6 +26,7 @@ _NOT_TEXT = {
 }
 _HEAD_BYTES = 1 << 18
 _INVISIBLE = re.compile("[\ufeff\u200b\u200e\u200f\u2060]")
+_COLOURS = re.compile(r"\x1b\[[\d;]*m")  # a terminal's
 _DASHES = str.maketrans(dict.fromkeys("\u2212\u2013\u2010\u2011", "-"))
 
 
@@ -68,6 +69,7 @@ def encoding_of(path: Path, encoding: str | None = None) -> str:
 def cleaned(text: str) -> str:
     """Without invisible characters, the Ctrl-Z of DOS tools, or the zeros of a logger that lost power."""
     text = text.rstrip("\x1a\0")
+    text = _COLOURS.sub("", text) if "\x1b" in text else text
     return text if text.isascii() else unicodedata.normalize("NFC", _INVISIBLE.sub("", text))
 
 

@@ -13,6 +13,7 @@ from ddfc_client.files.record.clocks import Clock
 from ddfc_client.files.record.source import Source, from_arrays, from_text
 from ddfc_client.files.record.times import MOST_VALUES, period_of, resampled
 from ddfc_client.files.tables.lines import Progress
+from ddfc_client.files.tables.tags import BOOKKEEPING
 from ddfc_engine import InputError
 from ddfc_engine.arrays import positive_number
 
@@ -73,8 +74,8 @@ def read_record(
     with np.errstate(all="ignore"):
         found = _find_clocks(source)
         channels = source.chosen or _default_channels(path, source, found)
-        signals = [_signal(source, found, channel) for channel in channels]
-        names = tuple(map(source.label, channels))
+        signals = [_signal(source, found, *each) for each in _series(source, channels)]
+        names = tuple(signal.name for signal in signals)
         values, times, period = (
             _resampled(path, source, signals, step) if step else _aligned(path, source, signals)
         )
@@ -107,7 +108,8 @@ def _find_clocks(source: Source) -> dict[int, Clock]:
         leads = source.stamps is None and all(
             each in found and not found[each].is_time for each in source.numeric if each < j
         )
-        if clock := clocks.classify(source.names[j], source.units[j], _filled(column.values), leads=leads):
+        values = column.values[next(iter(source.tags.values()), slice(None))]
+        if clock := clocks.classify(source.names[j], source.units[j], _filled(values), leads=leads):
             found[j] = clock
         if before and (clock or not source.names[j]) and clocks.is_fraction_of(before.values, column.values):
             found[j - 1], found[j] = Clock(True), clocks.FRACTION
@@ -116,6 +118,8 @@ def _find_clocks(source: Source) -> dict[int, Clock]:
 
 def _default_channels(path: Path, source: Source, found: dict[int, Clock]) -> list[int]:
     channels = [j for j in source.columns if j not in found] or [j for j in found if found[j].is_guess][-1:]
+    if source.tags:
+        channels = [j for j in channels if not BOOKKEEPING.fullmatch(source.names[j])]
     if not channels:
         raise InputError(str(path), "has times, but no other column of numbers")
     for j in source.columns:
@@ -123,7 +127,7 @@ def _default_channels(path: Path, source: Source, found: dict[int, Clock]) -> li
             source.notes.append(
                 f"{source.label(j)!r} rises steadily, but is kept; if it is a time, name the others"
             )
-        elif j not in channels and found[j].is_guess:
+        elif j not in channels and j in found and found[j].is_guess:
             kind = "times" if found[j].is_time else "a count"
             source.notes.append(
                 f"{source.label(j)!r} rises steadily, so it is taken for {kind}; name it to have it read"
@@ -159,6 +163,8 @@ def _in_seconds(source: Source, found: dict[int, Clock], j: int) -> np.ndarray:
     # rostopic's "%time" is in nanoseconds, also in a simulation that starts from 0.
     if source.names[j] == "time" and any(name.startswith("field") for name in source.names):
         scale = 1e-9
+    if source.names[j] == "Time_ms" and "TimeString" in source.names:
+        scale = 0.0864  # WinCC's are millionths of a day
     if scale != 1:
         return times * scale
     if found.get(j + 1) == clocks.FRACTION:
@@ -170,18 +176,35 @@ def _in_seconds(source: Source, found: dict[int, Clock], j: int) -> np.ndarray:
     return times
 
 
-def _signal(source: Source, found: dict[int, Clock], channel: int) -> _Signal:
-    column, name = source.columns[channel], source.label(channel)
-    if column.bad:
-        raise column.bad
-    values, (times, damage) = column.values, _times(source, found, channel)
+def _series(source: Source, channels: list[int]) -> list[tuple[int, str, np.ndarray | slice]]:
+    """The column, the name and the rows of each signal."""
+    if len(source.tags) < 2:
+        return [(j, source.label(j), slice(None)) for j in channels]
+    source.notes.append(f"its rows belong to {len(source.tags)} tags, each of which is read on its own")
+    return [
+        (j, tag if len(channels) == 1 else f"{tag}.{source.label(j)}", source.tags[tag])
+        for tag in source.chosen_tags or source.tags
+        for j in channels
+    ]
+
+
+def _signal(
+    source: Source, found: dict[int, Clock], channel: int, name: str, own: np.ndarray | slice
+) -> _Signal:
+    column, (times, damage) = source.columns[channel], _times(source, found, channel)
+    values, times = column.values[own], times if times is None or isinstance(own, slice) else times[own]
+    if times is not None and times[0] > times[-1] and (np.diff(times) <= 0).all():
+        source.notes.append("its newest row comes first, so it is read from the end")
+        values, times = values[::-1], times[::-1]
     has_value = ~np.isnan(values)
+    if column.bad and not has_value.all():
+        raise column.bad
     if times is not None and np.isnan(times).any(where=has_value):
         if damage and not source.chosen:
             raise damage
         source.notes.append(f"its times are not used: {damage.problem if damage else 'some cannot be read'}")
         times = None
-    if not column.blank:
+    if not column.blank or has_value.all():
         return _Signal(name, values, times)
     rows = np.flatnonzero(has_value)
     if times is None or not len(rows):

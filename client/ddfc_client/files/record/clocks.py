@@ -11,7 +11,7 @@ import numpy as np
 _TIME_WORDS = re.compile(
     r"(?<![^\W\d_])(?:(?:up|run|date|sim|real|unix|gps|sys)?times?(?:[mun]?s|stamps?|secs?)?"
     r"|t?stamps?|elapsed|epoch|millis|micros|tout|clock|date"
-    r"|zeit|uhrzeit|zeitstempel|temps|tiempo|tempo|tijd|tid|czas|čas|cas|aika|idő|zaman|waktu|timp|vrijeme"
+    r"|(?:uhr|lauf|mess)?zeit|zeitstempel|temps|tiempo|tempo|tijd|tid|czas|čas|cas|aika|idő|zaman|waktu|timp|vrijeme"
     r"|время|час|χρόνος|thời gian|x[ _-](?:value|axis))(?![^\W\d_])|时间|時間|时刻|時刻|시간|زمان|الوقت|זמן"
 )
 # Parts of a ROS header, which need not rise.
@@ -24,6 +24,12 @@ _COUNTER = re.compile(
     r"[kni#]|n[or]|id|idx|(?:.*[ _./])?(?:samples?|steps?|round|index|seq|sequence|frame|counter|cnt"
     r"|iter|iteration|ticks?"
     r"|scan|row|packet|cycle)(?:[ _]?(?:no|nr|id|number|#))?\.?|序号|番号"
+)
+# A ramp is a common test signal, and rises as steadily as any clock.
+_SIGNAL = re.compile(
+    r"(?:.*[ _./])?(?:pwm|duty|set_?point|sp|ref|reference|target|cmd|command|input|output|u|throttle|ramp"
+    r"|pos|position|angle|speed|rpm|voltage|current|temp|temperature)\d?"
+    r"|.*[(\[](?:[mk]?[vanwm]|[cm]m|°[cf]?|deg|rad|rpm|%|bar|k?pa|k?hz)[)\]]"
 )
 _SECONDS = {"ns": 1e-9, "nsec": 1e-9, "nanoseconds": 1e-9, "min": 60.0, "minutes": 60.0, "h": 3600.0}
 _SECONDS |= dict.fromkeys(("s", "sec", "secs", "second", "seconds", "秒", "\u0441"), 1.0)
@@ -149,6 +155,8 @@ def _is_short_for_time(name: str, unit: str, leads_steadily: bool, leads: bool) 
 def _by_values(name: str, values: np.ndarray, trend: "_Trend", leads: bool) -> Clock | None:
     if (epoch := _epoch_scale(values)) and np.ptp(values) < 0.1 * values[0]:
         return Clock(True, epoch, is_guess=True)
+    if _SIGNAL.fullmatch(_words(name)) or _SIGNAL.fullmatch(_bare(name)):
+        return None
     # A name that we could have understood, and did not, outweighs a few samples.
     is_foreign = not (name and name.isascii())
     is_enough = len(values) > _FEW or (leads and is_foreign and len(values) > 3 and trend.is_even)

@@ -1,5 +1,6 @@
 """A log's columns by name, from a text table or from arrays."""
 
+import re
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
@@ -11,11 +12,13 @@ from ddfc_client.files.record.clocks import could_count_time
 from ddfc_client.files.tables import Column, Layout, read_columns, read_layouts
 from ddfc_client.files.tables.lines import Progress
 from ddfc_client.files.tables.stamps import Stamps
+from ddfc_client.files.tables.tags import MOST_TAGS, VALUE, Tags
 from ddfc_client.files.text import parse_number, plain, suggestion
 from ddfc_client.files.variables import Variables, describe
 from ddfc_engine import InputError
 
 Choice = Sequence[str | int] | None
+_MILLISECONDS = re.compile(r"milli(?:tm|s|secs?|seconds?)|ms|msecs?|.*timems", re.IGNORECASE)
 _PERIODS = {"dt": 1, "ts": 1, "sample_time": 1, "tinterval": 1, "fs": -1, "sample_rate": -1}
 
 
@@ -33,6 +36,8 @@ class Source:
     period: float | None = None  # as the file states it
     notes: list[str] = field(default_factory=list)
     seconds: dict[int, np.ndarray] = field(default_factory=dict)  # the columns of times that were converted
+    tags: dict[str, np.ndarray] = field(default_factory=dict)  # the rows of each signal, if they take turns
+    chosen_tags: list[str] = field(default_factory=list)
 
     def label(self, column: int) -> str:
         return self.names[column] or f"column {column + 1}"
@@ -72,8 +77,18 @@ def from_text(
 ) -> Source:
     layout = _one_reading(read_layouts(path, separator, encoding), decimal)
     everything = range(layout.width)
-    chosen = [_find(path, [row.cells for row in layout.headers], layout.width, each) for each in choice or ()]
+    tags, headers = Tags.find(layout), [row.cells for row in layout.headers]
     numeric = layout.numeric_columns()
+    chosen, unfound = [], {}
+    for each in choice or ():
+        try:
+            chosen.append(_find(path, [*headers], layout.width, each))
+        except InputError as error:
+            if not tags or not isinstance(each, str):
+                raise
+            unfound[plain(each)] = error
+    if unfound and not chosen:
+        chosen = [j for j in numeric if VALUE.fullmatch(layout.name(j))]
     if not (chosen or numeric):
         raise InputError(str(path), "has no column of numbers")
     # A topic may start late in a log.
@@ -81,7 +96,13 @@ def from_text(
     wanted = {*chosen, *(j for j in numeric if _could_be_clock(layout, j))} if chosen else {*numeric, *late}
     stamps = Stamps.find(layout)
     columns, footer = read_columns(
-        layout, sorted(wanted), decimal, optional=set(late) - set(chosen), stamps=stamps, progress=progress
+        layout,
+        sorted(wanted),
+        decimal,
+        optional=set(late) - set(chosen),
+        stamps=stamps,
+        tags=tags,
+        progress=progress,
     )
     columns = {
         j: each
@@ -101,7 +122,7 @@ def from_text(
         else []
     )
     units = [layout.unit(j) for j in everything]
-    return Source(
+    source = Source(
         names,
         units,
         columns,
@@ -112,13 +133,56 @@ def from_text(
         layout.period,
         notes,
     )
+    _join_milliseconds(source)
+    if tags:
+        _sort_by_tag(source, tags)
+    for name, failure in unfound.items():
+        if name not in source.tags:
+            listed = f"; its tags are {', '.join(map(repr, list(source.tags)[:60]))}" * bool(source.tags)
+            raise InputError(failure.argument, failure.problem + listed)
+        source.chosen_tags.append(name)
+    return source
+
+
+def _join_milliseconds(source: Source) -> None:
+    """Some loggers give the time of day in whole seconds, and the rest in a column of its own."""
+    for j, column in list(source.columns.items()):
+        if source.stamps is None or not _MILLISECONDS.fullmatch(source.names[j]) or j in source.chosen:
+            continue
+        if not (source.stamps % 1).any() and not ((column.values < 0) | (column.values > 999)).any():
+            source.stamps = source.stamps + source.columns.pop(j).values / 1000
+            source.passed_over.append(source.names[j])
+
+
+def _sort_by_tag(source: Source, tags: Tags) -> None:
+    """Names that follow in time, with no column called a value, only label the stages of one run."""
+    labels, codes = tags.labels, tags.codes
+    if len(labels) > MOST_TAGS or 2 * len(labels) > len(codes):
+        return
+    changes = np.flatnonzero(np.diff(codes))
+    takes_turns = len(changes) > max(len(labels), len(codes) / 10)
+    clocks = [
+        each.values for j, each in source.columns.items() if could_count_time(source.names[j], codes[:0])
+    ]
+    restarts = any(
+        len(changes) and (times[changes + 1] < times[changes]).all()
+        for times in (source.stamps, *clocks)
+        if times is not None
+    )
+    if takes_turns or restarts or any(VALUE.fullmatch(source.names[j]) for j in source.columns):
+        rows = np.split(np.argsort(codes, kind="stable"), np.bincount(codes).cumsum()[:-1])
+        source.tags = dict(zip(labels, rows, strict=True))
+        for j in set(tags.columns) & source.columns.keys() - set(source.chosen):
+            del source.columns[j]
+            source.passed_over.append(source.names[j])
 
 
 def _could_be_clock(layout: Layout, column: int) -> bool:
     numbers = (
         parse_number(cell, ".") or parse_number(cell, ",") or 0.0 for cell in layout.cells(column) if cell
     )
-    return could_count_time(layout.name(column), np.fromiter(numbers, float))
+    name = layout.name(column)
+    return bool(_MILLISECONDS.fullmatch(name)) or could_count_time(name, np.fromiter(numbers, float))
 
 
 def _one_reading(layouts: list[Layout], decimal: str | None) -> Layout:

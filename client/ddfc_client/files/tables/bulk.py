@@ -12,17 +12,20 @@ from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from ddfc_client.files.tables.dialect import COMMENT, Row, decimal_mark, split
 from ddfc_client.files.tables.layout import Layout
 from ddfc_client.files.tables.lines import Progress, blocks
 from ddfc_client.files.tables.stamps import Stamps
+from ddfc_client.files.tables.tags import Tags
 from ddfc_client.files.text import parse_number
 from ddfc_engine import InputError
 
 _FEW_LINES = 32
+_SPARE_CHARACTERS = 8  # for a date or a tag that is longer than any before
 _BLANK = "9e307"  # stands for an empty cell, which loadtxt does not take
-_TO_POINTS = str.maketrans(",.", ".?")  # a point among decimal commas is then read by cell
+_TO_POINTS = str.maketrans(",.", ".,")  # a point among decimal commas is then read by cell
 
 
 @dataclass
@@ -42,14 +45,15 @@ def read_columns(
     optional: Collection[int] = (),
     hint: str | None = None,
     stamps: Stamps | None = None,
+    tags: Tags | None = None,
     progress: Progress | None = None,
 ) -> tuple[dict[int, Column], list[int]]:
     """The numbers in these columns, and the lines that were skipped at the end.
 
     Those that are `optional` are dropped if they turn out to hold text. `hint` is the decimal mark if the
-    cells leave it open. `stamps` collects a column of dates and times.
+    cells leave it open. `stamps` collects a column of dates and times, and `tags` each row's signal.
     """
-    reader = _Reader(layout, list(columns), optional, decimal or layout.decimal, hint, stamps)
+    reader = _Reader(layout, list(columns), optional, decimal or layout.decimal, hint, stamps, tags)
     source = blocks(layout.path, layout.encoding, progress)
     start = layout.rows[0].line
     try:
@@ -61,6 +65,12 @@ def read_columns(
     return reader.finish()
 
 
+def _with_marks_swapped(texts: np.ndarray) -> np.ndarray:
+    codes = texts.copy().view(np.uint32)
+    codes[(codes == ord(",")) | (codes == ord("."))] ^= ord(",") ^ ord(".")
+    return codes.view(texts.dtype)
+
+
 class _Reader:
     def __init__(
         self,
@@ -70,8 +80,11 @@ class _Reader:
         decimal: str | None,
         hint: str | None,
         stamps: Stamps | None,
+        tags: Tags | None,
     ) -> None:
         self._layout, self._columns, self._stamps = layout, columns, stamps
+        self._tags, self._texts = tags, [j for each in (stamps, tags) if each for j in each.columns]
+        self._longest = max((len(cell) for j in self._texts for cell in layout.cells(j)), default=0)
         self._optional, self._decimal, self._hint = optional, decimal, hint
         self._found = {column: Column() for column in columns}
         self._numbers = {column: array("d") for column in columns}
@@ -95,9 +108,12 @@ class _Reader:
         self._add(first, lines)
 
     def _cells(self, first: int, lines: list[str]) -> Iterator[tuple[int, str]]:
+        """Those of the columns that are read, then of the others, which may settle what they leave open."""
         for numbered in enumerate(lines, first):
             for row in split([numbered], self._layout.separator):
                 yield from ((row.line, row.cell(column)) for column in self._columns)
+        others = [j for j in self._layout.numeric_columns() if j not in self._columns]
+        yield from ((row.line, row.cell(j)) for row in self._layout.rows for j in others)
 
     def _is_whole(self, lines: list[str]) -> bool:
         """A block of whole numbers says nothing of the decimal mark, however long it is searched."""
@@ -109,10 +125,34 @@ class _Reader:
             return False
         return True
 
-    def _load(self, lines: list[str], dtype: type, columns: list[int] | None = None) -> np.ndarray:
+    def _load(self, lines: list[str], dtype: DTypeLike, texts: Sequence[int] = ()) -> np.ndarray:
         separator = None if self._layout.separator == " " else self._layout.separator
-        chosen = self._columns if columns is None else columns
+        chosen = [*self._columns, *texts]
         return np.loadtxt(lines, dtype, None, separator, usecols=chosen, ndmin=2, quotechar='"')
+
+    def _load_with_texts(self, rows: list[str]) -> tuple[np.ndarray, list[np.ndarray]]:
+        """The numbers, and the columns of dates and tags, in one pass."""
+        if not self._texts:
+            return self._load(self._for_numpy(rows), float), []
+        room = min(self._longest, 200) + _SPARE_CHARACTERS
+        dtype = [("numbers", float, (len(self._columns),)), ("texts", f"U{room}", (len(self._texts),))]
+        table = self._load(self._for_numpy(rows), dtype, self._texts)[:, 0]
+        texts = list(table["texts"].T)
+        if np.strings.str_len(table["texts"]).max() == room:
+            raise ValueError  # it may have been cut short
+        if self._decimal == "," != self._layout.separator:
+            texts = [_with_marks_swapped(each) for each in texts]
+        if self._has_gaps:
+            texts = [np.where(each == _BLANK, "", each) for each in texts]
+        return table["numbers"], texts
+
+    def _add_texts(self, texts: list[np.ndarray]) -> bool:
+        count = len(self._stamps.columns) if self._stamps else 0
+        if self._stamps and not self._stamps.add(texts[:count]):
+            return False
+        if self._tags:
+            self._tags.add(texts[count:])
+        return True
 
     def _add(self, first: int, lines: list[str]) -> None:
         if len(lines) <= _FEW_LINES:
@@ -129,8 +169,7 @@ class _Reader:
         if not self._fit(rows):
             return False
         try:
-            values = self._load(self._for_numpy(rows), float)
-            stamps = self._load(rows, str, self._stamps.columns) if self._stamps else None
+            values, texts = self._load_with_texts(rows)
         except ValueError:
             return False
         if len(values) != len(rows):
@@ -149,7 +188,7 @@ class _Reader:
             ):
                 return False
             values[is_blank | is_bad] = np.nan
-        if self._stamps and stamps is not None and not self._stamps.add(stamps):
+        if not self._add_texts(texts):
             return False
         for j, numbers in enumerate(self._numbers.values()):
             numbers.frombytes(values[:, j].tobytes())
@@ -192,8 +231,9 @@ class _Reader:
             if self._footer:
                 raise layout.bad_cell(self._footer[0], self._columns[0])
             layout.check_width(row)
-            if self._stamps and not self._stamps.add(np.array([[row.cell(j) for j in self._stamps.columns]])):
-                raise layout.bad_cell(row, self._stamps.columns[0], "a time")
+            self._longest = max([self._longest, *(len(row.cell(j)) for j in self._texts)])
+            if not self._add_texts([np.array([row.cell(j)]) for j in self._texts]):
+                raise layout.bad_cell(row, self._texts[0], "a time")
             for column, numbers in self._numbers.items():
                 numbers.append(self._number(row, column))
         for column in [j for j in self._columns if j in self._optional and self._found[j].bad]:

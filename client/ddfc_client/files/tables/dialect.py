@@ -11,9 +11,12 @@ from ddfc_client.files.text import parse_number, plain
 from ddfc_engine import InputError
 
 SEPARATORS = (";", "\t", "|", ",", " ")
-_DATE = r"\d{1,4}([-/.])\w{1,3}\1\d{2,4}|\d\d? [^\W\d]{3,9}\.? \d{2,4}|[^\W\d]{3,9}\.? \d\d?, \d{4}"
-_TIME = r"\d+:\d\d(?::\d\d(?:[.,]\d+)?)?(?: ?(?:[AP]M|Z|UTC|[+-]\d\d:?\d\d))?"
-STAMP = re.compile(rf"(?:{_DATE})(?:(?:T|,? +){_TIME})?|{_TIME}")
+_DATE = (
+    r"\d{4}[-/]\d\d?[-/]\d\d?|\d{1,4}([-/.])\w{1,3}\1\d{2,4}"
+    r"|\d\d? [^\W\d]{3,9}\.? \d{2,4}|[^\W\d]{3,9}\.? \d\d?, \d{4}"
+)
+_TIME = r"\d+:(?:\d\d?:\d\d?(?:[.,]\d+|:\d{3})?|\d\d)(?: ?(?:[AP]M|[ap]m|Z|UTC|[+-]\d\d:?\d\d))?"
+STAMP = re.compile(rf"(?:{_DATE})(?:(?:[T_-]|,? +){_TIME})?|{_TIME}")
 _MISSING = re.compile(r"[+-]?(?:nan|inf|infinity)|#?n/?a|null|none|\?|#[A-Z/0]+[!?]", re.IGNORECASE)
 COMMENT = re.compile(r"\s*(?:#(?![A-Z/0]+[!?]|N/A|[,;\t])|%|//)+\s*")
 

@@ -1,22 +1,23 @@
 """The forms that instruments write, where those are more than a table under a header."""
 
 import re
-from collections import Counter
+from collections.abc import Callable
 from pathlib import Path
 
-from ddfc_client.files.tables.dialect import STAMP, Row, is_number, split
+from ddfc_client.files.tables.dialect import Row, is_number, split
 from ddfc_client.files.tables.layout import Blocks, Layout, Lines
 from ddfc_client.files.text import parse_number
 from ddfc_engine import InputError
 
-_NUMBER = r"[+-]?(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][+-]?\d+)?"
+NUMBER = r"[+-]?(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][+-]?\d+)?"
 _SETTING = re.compile(
     r"(?:(?P<interval>sampl\w*[ _]?(?:interval|period|time)|interval|delta[ _]?[tx]|[xt] ?inc\w*|dt|ts)"
     r"|(?:sampl\w*[ _]?)?rate|sampl\w*[ _]?freq\w*|fs)"
-    rf"\s*(?:[(\[](?P<before>\w+)[)\]])?[\s:=]+(?P<number>{_NUMBER})\s*(?P<after>[\w/]*)\s*",
+    rf"\s*(?:[(\[](?P<before>\w+)[)\]])?[\s:=]+(?P<number>{NUMBER})\s*(?P<after>[\w/]*)\s*",
     re.IGNORECASE,
 )
 _SECONDS = {"": 1, "s": 1, "sec": 1, "ms": 1e-3, "us": 1e-6, "μs": 1e-6, "ns": 1e-9, "min": 60}
+_DURATION = re.compile(rf"^({NUMBER}) sec(?=[,;\t])")  # as MATLAB writes the times of a timetable
 _HERTZ = {
     "": 1,
     "hz": 1,
@@ -28,7 +29,6 @@ _HERTZ = {
     "mhz": 1e6,
     "msa/s": 1e6,
 }
-_LABELLED = re.compile(rf"([^\W\d][\w.]*) *[:=] *({_NUMBER})(?![\w.:])")
 
 
 def stated_period(settings: list[str]) -> float | None:
@@ -48,17 +48,29 @@ def _number(cell: str) -> float | None:
 def without_settings(rows: list[Row]) -> tuple[list[Row], frozenset[int], float | None]:
     """An oscilloscope's rows as a plain table, the columns of its settings, and the period in those."""
     for i, top in enumerate(rows[:10]):
-        if top.cells[0] == "X" and [cell.lower() for cell in top.cells[-2:]] == [
+        if top.cells[0].upper() == "X" and [cell.lower() for cell in top.cells[-2:]] == [
             "start",
             "increment",
         ]:  # Rigol
             width = len(top.cells) - 2
             step = next(filter(None, (_number(row.cell(width + 1)) for row in rows[i + 1 : i + 3])), None)
             return [Row(row.line, row.cells[:width]) for row in rows], frozenset((width, width + 1)), step
+        if top.cells[0] == "Name" and set(top.cells[::2]) == {"Name"} and (table := _twincat(rows)):
+            return table, frozenset(), None
         if top.cells[0] == "x-axis":  # Keysight numbers its channels
             names = tuple(f"channel {cell}" if cell.isdigit() else cell for cell in top.cells)
             return [*rows[:i], Row(top.line, names), *rows[i + 1 :]], frozenset(), None
     return _without_side_panel(rows)
+
+
+def _twincat(rows: list[Row]) -> list[Row] | None:
+    """TwinCAT's scope has a pair of columns for each channel: its settings, then milliseconds and values."""
+    first = next((i for i, row in enumerate(rows) if is_number(row.cells[0])), 0)
+    settings = {row.cells[0]: row for row in rows[:first]}
+    if not {"SampleTime[ms]", "Name"} <= settings.keys():
+        return None
+    names = tuple(name if j % 2 else "time_ms" for j, name in enumerate(settings["Name"].cells))
+    return [Row(settings["Name"].line, names), *rows[first:]]
 
 
 def _without_side_panel(rows: list[Row]) -> tuple[list[Row], frozenset[int], float | None]:
@@ -143,37 +155,13 @@ def labview(path: Path, encoding: str | None, lines: Lines) -> Layout | None:
     )
 
 
-def labelled(path: Path, encoding: str | None, lines: Lines) -> Layout | None:
-    """Rows such as "angle:1.5,pwm:20", as a microcontroller prints them for a serial plotter."""
-    labels = [_labelled_row(line)[0] for _, line in lines]
-    usual = Counter(labels).most_common(1)[0][0]
-    if not usual or labels.count(usual) < max(2, 0.6 * len(lines)):
-        return None
-
-    def plain(line: str) -> str:
-        names, cells = _labelled_row(line)
-        return ",".join(cells) if names == usual else line.replace(",", " ")
-
-    def rewrite(source: Blocks) -> Blocks:
-        return ((first, list(map(plain, block))) for first, block in source)
-
-    rows = split(
-        [
-            (number, plain(line))
-            for (number, line), names in zip(lines, labels, strict=True)
-            if names == usual
-        ],
-        ",",
-    )
-    above = [Row(number, (line,)) for number, line in lines if number < rows[0].line]
-    return Layout(path, encoding, ",", [Row(0, usual)], rows, len(usual), above, decimal=".", rewrite=rewrite)
+def _is_timetable(lines: Lines) -> bool:
+    return sum(bool(_DURATION.match(line)) for _, line in lines) > 0.6 * len(lines)
 
 
-def _labelled_row(line: str) -> tuple[tuple[str, ...], list[str]]:
-    """Its labels and values, after any time that it starts with. Nothing, if it has other numbers too."""
-    stamp = STAMP.match(line)
-    rest = line[stamp.end() :] if stamp else line
-    if not (pairs := _LABELLED.findall(rest)) or re.search(r"\d", _LABELLED.sub("", rest)):
-        return (), []
-    pairs = [("time of day", stamp[0].replace(",", ".")), *pairs] if stamp else pairs
-    return tuple(name for name, _ in pairs), [value for _, value in pairs]
+def cleaner(lines: Lines) -> Callable[[str], str] | None:
+    """What makes a plain row of each line, for files whose first lines show that they need it."""
+    if any("timestring" in line.lower().replace(" ", "") for _, line in lines[:20]):
+        # WinCC tells of its own starts and stops, and counts its rows, under tags such as $RT_OFF$.
+        return lambda line: "" if "$RT_" in line else line
+    return (lambda line: _DURATION.sub(r"\1", line, 1)) if _is_timetable(lines) else None

@@ -53,8 +53,8 @@ class Layout:
         ]
 
     def _is_index(self, column: int) -> bool:
-        """Whether this is the nameless column of row numbers that pandas and R write."""
-        if column or not self.headers or self.name(0):
+        """Whether this is a column of row numbers with no name, as pandas and R write it, or with "#"."""
+        if column or not self.headers or self.name(0) not in ("", "#"):
             return False
         return self.cells(0) in ([str(start + i) for i in range(len(self.rows))] for start in (0, 1))
 

@@ -3,6 +3,7 @@
 import io
 import re
 from collections.abc import Callable, Generator
+from itertools import repeat
 from pathlib import Path
 
 from ddfc_client.files.text import cleaned, encoding_of
@@ -11,8 +12,12 @@ Progress = Callable[[int, int], None]
 
 _BLOCK_CHARACTERS = 1 << 18
 _LONGEST_NOTE = 50  # lines in one quoted cell
-# The Arduino IDE puts an arrow after its time, whatever separates the other cells.
-_SERIAL_STAMP = re.compile(r"^(\d\d:\d\d:\d\d\.\d+) -> (?=[^,;\t\n]*([,;\t]?))", re.MULTILINE)
+# The Arduino IDE puts an arrow after its time, and terminals bracket it, whatever separates the other cells.
+_SERIAL_STAMP = re.compile(
+    r"^(?:(\d\d:\d\d:\d\d\.\d+) -> |\[(?:(\d{4}-\d\d-\d\d) )?(\d\d:\d\d:\d\d(?:[.:]\d+)?)\] ?)"
+    r"(?=[^,;\t\n]*([,;\t]?))",
+    re.MULTILINE,
+)
 _OPENS_CELL = re.compile(r'(?:^|[,;\t| ])"(?:[^"]|"")*$')
 _CLOSES_CELL = re.compile(r'(?:[^"]|"")*"(?:$|[,;\t| ])')
 
@@ -26,15 +31,20 @@ def blocks(
     # A stray byte after the part that showed the encoding spoils no more than its own cell.
     with path.open("rb") as raw, io.TextIOWrapper(raw, encoding, errors="replace") as file:
         while text := file.read(_BLOCK_CHARACTERS) + file.readline():
-            if " -> " in text:
-                text = _SERIAL_STAMP.sub(lambda found: found[1] + (found[2] or " "), text)
+            if (">" in text and " -> " in text) or "[" in text:
+                text = _SERIAL_STAMP.sub(_as_cell, text)
             lines = cleaned(text).removesuffix("\n").split("\n")
-            if '"' in text:
+            if '"' in text and any(count % 2 for count in set(map(str.count, lines, repeat('"')))):
                 _join_quoted(lines, file)
             yield number, lines
             number += len(lines)
             if progress:
                 progress(raw.tell(), size)
+
+
+def _as_cell(found: re.Match[str]) -> str:
+    *parts, separator = found.groups()
+    return "T".join(filter(None, parts)) + (separator or " ")
 
 
 def _join_quoted(lines: list[str], rest: io.TextIOWrapper) -> None:

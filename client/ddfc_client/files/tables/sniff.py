@@ -6,10 +6,13 @@ from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
 
-from ddfc_client.files.tables import instruments
-from ddfc_client.files.tables.dialect import COMMENT, likely_separators, split
-from ddfc_client.files.tables.layout import Layout, Lines, plain_layout
+import numpy as np
+
+from ddfc_client.files.tables import instruments, serial
+from ddfc_client.files.tables.dialect import COMMENT, Row, likely_separators, split
+from ddfc_client.files.tables.layout import Blocks, Layout, Lines, plain_layout
 from ddfc_client.files.tables.lines import blocks
+from ddfc_client.files.text import parse_number
 from ddfc_engine import InputError
 
 _MOST_LINES = 5000
@@ -23,10 +26,12 @@ def read_layouts(path: Path, separator: str | None = None, encoding: str | None 
     if not lines:
         raise InputError(str(path), "is empty")
     try:
-        if known := instruments.labview(path, encoding, lines) or instruments.labelled(path, encoding, lines):
+        if known := instruments.labview(path, encoding, lines) or serial.labelled(path, encoding, lines):
             return [known]
         if declared := re.fullmatch(r'"?sep=(.)"?\W*', lines[0][1], re.IGNORECASE):
             separator, lines = separator or declared[1], lines[1:]
+        if clean := instruments.cleaner(lines):
+            lines = [(number, clean(line)) for number, line in lines if clean(line)]
         kept = [(number, line) for number, line in lines if not COMMENT.match(line)]
         # NumPy, MATLAB and rostopic put the header in a comment just above the data.
         comments = [(number, COMMENT.sub("", line, 1)) for number, line in lines if COMMENT.match(line)]
@@ -36,7 +41,13 @@ def read_layouts(path: Path, separator: str | None = None, encoding: str | None 
         raise InputError(str(path), f"is not a table: {error}") from None
     if not layouts:
         raise InputError(str(path), "holds no rows of numbers")
-    return layouts
+    if not clean:
+        return layouts
+
+    def rewrite(source: Blocks) -> Blocks:
+        return ((first, list(map(clean, block))) for first, block in source)
+
+    return [replace(layout, rewrite=rewrite) for layout in layouts]
 
 
 def _sample(path: Path, encoding: str | None) -> Lines:
@@ -63,7 +74,24 @@ def _with_names(comments: Lines, lines: Lines) -> Lines:
 def _layout(path: Path, encoding: str | None, separator: str, lines: Lines, comments: Lines) -> Layout:
     rows, ignored, stated = instruments.without_settings(split(lines, separator))
     layout = plain_layout(path, encoding, separator, rows, split(comments, separator))
+    _check_one_signal(layout, rows)
     settings = [" ".join(row.cells) for row in layout.above] + [line for _, line in comments]
     return replace(
         layout, ignored=ignored, runs_on=bool(ignored), period=stated or instruments.stated_period(settings)
     )
+
+
+def _check_one_signal(layout: Layout, rows: list[Row]) -> None:
+    """A sketch may print a word and then each of its signals on a line of its own."""
+    if layout.width > 1 or not layout.headers:
+        return
+    marks = [i for i, row in enumerate(rows) if row.cells == layout.headers[0].cells]
+    counts = set(np.diff(marks) - 1)
+    if len(marks) > 3 and len(counts) == 1 and (count := counts.pop()) > 1:
+        values = np.array([parse_number(cell) or 0.0 for cell in layout.cells(0)])
+        if np.median(abs(values[1:] - values[:-1])) > 2 * np.median(abs(values[count:] - values[:-count])):
+            raise InputError(
+                str(layout.path),
+                f"seems to hold {count} signals in turn, after each {layout.name(0)!r}; "
+                "print each sample's values on one line",
+            )
