@@ -19,10 +19,20 @@ def write_policy(path: Path, policy: Policy, K: np.ndarray) -> None:
 
 
 def read_policy(path: Path) -> Policy:
+    arrays = _arrays(path)
+    return Policy(arrays["M"], arrays.get("offset"), arrays.get("scale"), arrays.get("poles"))
+
+
+def read_policy_gain(path: Path) -> np.ndarray | None:
+    """The K that the policy was learned under, if the file says."""
+    return _arrays(path).get("K")
+
+
+def _arrays(path: Path) -> dict[str, np.ndarray]:
     variables, _ = read_workspaces([Path(path)])[0][-1]
     arrays = {name: value for name, value in variables.items() if isinstance(value, np.ndarray)}
     if np.any(arrays.get("version", _VERSION) != _VERSION):
         raise InputError(str(path), "was written by a later release of ddfc; upgrade to read it")
     if "M" not in arrays:
         raise InputError(str(path), f"expected a policy, with an array M, but it has {describe(variables)}")
-    return Policy(arrays["M"], arrays.get("offset"), arrays.get("scale"), arrays.get("poles"))
+    return arrays
