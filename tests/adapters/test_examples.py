@@ -43,3 +43,11 @@ def test_unknown_dynamics_are_identified_and_then_controlled(server):
     output = output_of("unknown_dynamics.py", server)
     assert re.findall(r"round \d+: (\w+)", output) == ["probing", "exchanging", "learning"]
     assert ratio(output) < 0.3
+
+
+def test_a_trim_beside_an_unchanged_pid_lowers_its_error():
+    assert ratio(subprocess.check_output([sys.executable, EXAMPLES / "beside_a_pid.py"], text=True)) < 0.7
+
+
+def test_a_trim_from_one_sensor_beats_the_pi_on_tclabs_simulator(server):
+    assert ratio(output_of("tclab_heater.py", server)) < 0.8

@@ -27,6 +27,10 @@ def test_the_engine_pages_loop_learns():
     assert float(run_first_listing("docs/engine.md", "print(abs(network.policy).max())")) > 0.1
 
 
+def test_the_trim_pages_loop_saves():
+    assert float(run_first_listing("docs/trim.md", "print(ddfc.saving[0])")) > 0.5
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
     for path, anchor in re.findall(r"\]\((?!https?:)([\w./-]*)#?([\w-]*)\)", page.read_text()):

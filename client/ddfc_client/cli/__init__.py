@@ -7,7 +7,9 @@ import click
 from ddfc_client import ServiceError
 from ddfc_client.adapters import SimulatorError
 from ddfc_client.cli.bridge import bridge
+from ddfc_client.cli.export import export
 from ddfc_client.cli.inspect import inspect
+from ddfc_client.cli.replay import replay
 from ddfc_client.cli.run import demo, run
 from ddfc_client.cli.sessions import sessions
 from ddfc_client.cli.signals import termination_as_interrupt
@@ -36,7 +38,7 @@ class _Commands(click.Group):
 
 @click.group(
     cls=_Commands,
-    commands=[bridge, demo, inspect, run, sessions, watch],
+    commands=[bridge, demo, export, inspect, replay, run, sessions, watch],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
 )
 @click.version_option(package_name=DISTRIBUTION)

@@ -2,6 +2,7 @@
 
 import functools
 import os
+import re
 from collections.abc import Awaitable, Callable, Coroutine
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,6 +13,7 @@ import click
 import ddfc_client
 from ddfc_client import Client, Tls
 from ddfc_client.client import DEFAULT_TARGET
+from ddfc_engine.arrays import Floats
 
 T = TypeVar("T")
 Decorator = Callable[[Any], Any]
@@ -28,6 +30,12 @@ def _names(_context: click.Context, _option: click.Parameter, pairs: tuple[str, 
     return dict(pair.split("=", 1) for pair in pairs)
 
 
+def _comma_list(_context: click.Context, _option: click.Parameter, text: str | None) -> list[str] | None:
+    # Not at the commas of a Modelica name such as x[1,2].
+    return None if text is None else [name.strip() for name in re.split(r",(?![^\[(]*[\])])", text)]
+
+
+NAMES: dict[str, Any] = {"metavar": "A,B,...", "callback": _comma_list}
 json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 model_options = together(
     click.option(
@@ -59,6 +67,14 @@ baseline_options = together(
     ),
     click.option("--dead-time", metavar="SECONDS", help="The model's dead time, under your own controller."),
 )
+limit_options = together(
+    click.option("--bounds", nargs=2, metavar="LOWER UPPER", help="Hard limits on the controls."),
+    click.option("--authority", metavar="SIZE", help="The largest trim. 0 learns without acting."),
+    click.option("--slew", metavar="SIZE", help="The trim's largest change in a round."),
+    click.option(
+        "--envelope", nargs=2, metavar="LOWER UPPER", help="Outside these states, the trim eases off."
+    ),
+)
 
 
 @dataclass(frozen=True)
@@ -79,6 +95,16 @@ class Remote:
                 return await question(client)
 
         return run_async(connected())
+
+
+def numbers(flag: str, text: str) -> Floats:
+    """A flag's value, such as 2 or '[1 2]'."""
+    from ddfc_client.files.structured import to_array
+
+    try:
+        return to_array(text).ravel()
+    except ValueError as error:
+        raise click.BadParameter(str(error), param_hint=flag) from None
 
 
 def run_async(work: Coroutine[Any, Any, T]) -> T:

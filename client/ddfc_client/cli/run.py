@@ -1,6 +1,5 @@
 """`ddfc run` and `ddfc demo`."""
 
-import re
 from contextlib import AsyncExitStack, nullcontext, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -9,9 +8,11 @@ import click
 
 import ddfc_client
 from ddfc_client.cli.options import (
+    NAMES,
     Remote,
     baseline_options,
     json_option,
+    limit_options,
     model_options,
     run_async,
     server_options,
@@ -29,14 +30,6 @@ if TYPE_CHECKING:
     from ddfc_client.scenario.play import Trajectory
 
 _COUNT: dict[str, Any] = {"type": int, "metavar": "N"}
-
-
-def _comma_list(_context: click.Context, _option: click.Parameter, text: str | None) -> list[str] | None:
-    # Not at the commas of a Modelica name such as x[1,2].
-    return None if text is None else [name.strip() for name in re.split(r",(?![^\[(]*[\])])", text)]
-
-
-_NAMES: dict[str, Any] = {"metavar": "A,B,...", "callback": _comma_list}
 _force_option = click.option("--force", is_flag=True, help="Replace an earlier run's files in --out.")
 _scenario_options = together(
     click.option("--rounds", help="Default: a record's length, or 5000.", **_COUNT),
@@ -49,16 +42,11 @@ _scenario_options = together(
         "--amplitude", metavar="SIZE", help="The disturbance's size, or a record's factor. Default: 1."
     ),
     click.option("--period", type=float, metavar="ROUNDS", help="The sine's period. Default: 30."),
-    click.option("--columns", help="The record's columns, by name or from 1.", **_NAMES),
+    click.option("--columns", help="The record's columns, by name or from 1.", **NAMES),
     click.option("--resample", is_flag=True, default=None, help="Bring the record to the model's period."),
     click.option("--noise", metavar="RMS", help="White noise on the sensors, for all or for each."),
     baseline_options,
-    click.option("--bounds", nargs=2, metavar="LOWER UPPER", help="Hard limits on the controls."),
-    click.option("--authority", metavar="SIZE", help="The largest trim. 0 learns without acting."),
-    click.option("--slew", metavar="SIZE", help="The trim's largest change in a round."),
-    click.option(
-        "--envelope", nargs=2, metavar="LOWER UPPER", help="Outside these states, the trim eases off."
-    ),
+    limit_options,
     click.option("--agents", help="Default: 1.", **_COUNT),
     click.option(
         "--graph", type=click.Choice(["ring", "path", "star", "grid", "complete"]), help="Default: ring."
@@ -74,8 +62,8 @@ _scenario_options = together(
     click.option("--probe", metavar="SIZE", help="The same, with probes of this size. Default: 1."),
     click.option("--seed", type=int, metavar="N", help="Seeds the disturbances and probes."),
     click.option("--fmu", type=click.Path(path_type=Path), help="Simulate this FMU in place of the model."),
-    click.option("--inputs", help="The FMU's variables for u.", **_NAMES),
-    click.option("--states", help="The FMU's variables for x.", **_NAMES),
+    click.option("--inputs", help="The FMU's variables for u.", **NAMES),
+    click.option("--states", help="The FMU's variables for x.", **NAMES),
 )
 
 
