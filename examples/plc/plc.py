@@ -25,8 +25,7 @@ KP, KI, KD = 2.0, 3.0, 0.2
 # Name, type, first value, and whether a client may write it.
 TAGS = [
     ("Temperature", "Int16", 5000, False),  # in hundredths of a degree
-    ("Element", "Float", 50.0, False),
-    ("Integral", "Float", 50.0, False),
+    ("Power", "Float", 50.0, False),  # the PID's output plus the trim
     ("TrimInUse", "Float", 0.0, False),
     ("Setpoint", "Float", 50.0, True),
     ("Enable", "Boolean", True, True),
@@ -51,7 +50,7 @@ class Oven:
 
 class Program:
     def __init__(self):
-        self.integral, self.trim, self.last_temperature = 50.0, 0.0, 50.0
+        self.integral, self.trim, self.power, self.last_temperature = 50.0, 0.0, 50.0, 50.0
         self.heartbeat, self.silence = 0, math.inf
 
     def scan(self, temperature, tags):
@@ -62,7 +61,8 @@ class Program:
 
         error, slope = tags["Setpoint"] - temperature, (temperature - self.last_temperature) / SCAN
         self.integral, self.last_temperature = self.integral + KI * error * SCAN, temperature
-        return KP * error + self.integral - KD * slope + self.trim
+        self.power = KP * error + self.integral - KD * slope + self.trim
+        return self.power
 
 
 async def serve(port):
@@ -86,7 +86,7 @@ async def serve(port):
             while oven.time < time.perf_counter() - started:
                 oven.advance(program.scan(oven.temperature, tags), SCAN)
                 errors.append(oven.temperature - tags["Setpoint"])
-            outputs = round(100 * oven.temperature), oven.element, program.integral, program.trim
+            outputs = round(100 * oven.temperature), program.power, program.trim
             for (name, kind, *_), value in zip(TAGS, outputs, strict=False):
                 stamped = ua.DataValue(
                     ua.Variant(value, ua.VariantType[kind]), SourceTimestamp=datetime.now(UTC)

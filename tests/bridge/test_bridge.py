@@ -4,6 +4,7 @@ import asyncio
 import socket
 import sys
 from contextlib import asynccontextmanager
+from dataclasses import replace
 from datetime import UTC, datetime, timedelta
 
 import numpy as np
@@ -21,7 +22,7 @@ from ddfc_client.bridge.plc import Plc
 from ddfc_client.bridge.settings import read_settings
 from ddfc_client.bridge.steering import Steering
 from ddfc_client.cli import main
-from ddfc_engine import Dynamics, Paper, Spec
+from ddfc_engine import Dynamics, Paper, Quadratic, Spec
 from tests.service.processes import until
 
 pytestmark = pytest.mark.asyncio(loop_scope="module")
@@ -56,9 +57,9 @@ scale = 0.1
 offset = -5
 safe = 2
 """
-# x = 0.01 * 300 + 1 - 1 = 3, so u = -0.5 x = -1.5, which is 35 when raw.
-STEERED, SAFE = 35, 70
-STILL = Spec(Dynamics([[0.5]], [[1.0]], dt=0.02), K=[[0.5]], learner=Paper(eta=0))
+# x = 0.01 * 300 + 1 = 4, and 0.5 holds it at 1. So u = 0.5 - 0.5 (x - 1) = -1, which is 40 when raw.
+STEERED, SAFE = 40, 70
+STILL = Spec(Dynamics([[0.5]], [[1.0]], dt=0.02), cost=Quadratic(1, 0), K=[[0.5]], learner=Paper(eta=0))
 
 
 class Users:
@@ -135,7 +136,7 @@ async def steering(tank, *changes):
     settings = read_settings(bridge_file(tank, *changes))
     await (plc := Plc(settings)).connect()
     async with tank.session.attach() as loop:
-        task = asyncio.create_task((bridge := Steering(settings, plc, loop)).run())
+        task = asyncio.create_task((bridge := Steering(settings, plc, loop, STILL.x0)).run())
         try:
             yield bridge, task
         finally:
@@ -152,11 +153,11 @@ async def check(tank, *changes, status=1, env=None):
     return result.output
 
 
-async def test_it_scales_subtracts_the_set_point_beats_and_leaves_the_safe_value(tank):
+async def test_it_scales_follows_the_set_point_beats_and_leaves_the_safe_value(tank):
     async with steering(tank):
         await tank.gets(STEERED)
         await tank.set("Setpoint", 3.0, age=9999)
-        await tank.gets(45)
+        await tank.gets(60)
         await tank.set("Setpoint", -1e9)
         await tank.gets(-32768)
         await until(lambda: set(tank.written("Beat")) == {False, True})
@@ -194,8 +195,8 @@ async def test_a_stamp_that_stands_still_goes_stale_whatever_the_plcs_clock_says
 
 
 async def test_manual_mode_plays_no_round_and_what_happens_in_it_is_no_disturbance(tank, server):
-    # Adds to -Kx what it takes for the last disturbance. At x = 0 there is none.
-    detector = Spec(STILL.dynamics, K=STILL.K, learner=Paper(eta=0, kappa=10, gamma=0.1, M0=[[[1.0]]]))
+    # Adds to the baseline what it takes for the last disturbance. At the set-point there is none.
+    detector = replace(STILL, H=1, learner=Paper(eta=0, kappa=10, gamma=0.1, M0=[[[1.0]]]))
     async with connect(server.address) as client:
         tank.session = await client.create_session(detector)
         await tank.set("Level", 0)

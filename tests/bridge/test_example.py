@@ -53,10 +53,16 @@ class Oven:
     async def is_untrimmed(self):
         return not await self.is_trimmed()
 
-    async def beats(self):
-        before = await self.read("Heartbeat")
+    async def change_in(self, name):
+        before = await self.read(name)
         await asyncio.sleep(0.2)
-        return await self.read("Heartbeat") != before
+        return abs(await self.read(name) - before)
+
+    async def is_steered(self):
+        return await self.change_in("TrimInUse") > 0.5
+
+    async def is_left_alone(self):
+        return await self.change_in("TrimInUse") < 0.001
 
 
 async def test_the_trim_helps_the_pid_and_outlives_the_server_and_the_plc(servers, start, tmp_path):
@@ -80,10 +86,10 @@ async def test_the_trim_helps_the_pid_and_outlives_the_server_and_the_plc(server
         assert time.monotonic() < give_up and bridge.poll() is None, log.read_text()
 
     await server.kill()
-    await until(oven.is_untrimmed)
-    assert await oven.beats() and "writing the fallback" in log.read_text()
+    await until(oven.is_left_alone)
+    assert await oven.change_in("Heartbeat") and "writing the fallback" in log.read_text()
     await server.start()
-    await until(oven.is_trimmed)
+    await until(oven.is_steered)
 
     oven.process.kill()
     await until(lambda: "reconnecting" in log.read_text())
@@ -101,4 +107,5 @@ async def test_the_trim_helps_the_pid_and_outlives_the_server_and_the_plc(server
     assert bridge.wait(30) == 0 and await oven.read("Trim") == 0
     assert "wrote the safe values" in log.read_text() and "Traceback" not in log.read_text()
     async with connect(server.address) as client:
-        assert (await client.session("oven").export_policy()).M.any()
+        session = client.session("oven")
+        assert (await session.info()).outputs_only and (await session.export_policy()).M.any()

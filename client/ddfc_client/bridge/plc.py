@@ -27,7 +27,7 @@ class PlcError(RuntimeError):
 
 @dataclass(frozen=True)
 class Sample:
-    """In the model's units, with an entry for each measurement. A set-point that is not named is 0."""
+    """In the model's units, with an entry for each measurement. A set-point that is not named is NaN."""
 
     measured: Floats
     setpoints: Floats
@@ -84,7 +84,7 @@ class Plc:
         for node, value in values.items():
             if node.role == "measurement":
                 measured.append(_good(value))
-                setpoints.append(0.0)
+                setpoints.append(np.nan)
             elif node.role == "setpoint":
                 setpoints[-1] = _good(value)
         return Sample(np.array(measured), np.array(setpoints))

@@ -43,11 +43,11 @@ class Counts:
 
 
 class Steering:
-    """Joins a connected PLC to an attached loop."""
+    """Joins a connected PLC to an attached loop. `reference` is the x_ref of what has no set-point."""
 
-    def __init__(self, settings: Settings, plc: Plc, loop: Loop) -> None:
+    def __init__(self, settings: Settings, plc: Plc, loop: Loop, reference: Floats) -> None:
         self.counts = Counts()
-        self._settings, self._plc, self._loop = settings, plc, loop
+        self._settings, self._plc, self._loop, self._reference = settings, plc, loop, reference
         self._safe = self._written = np.array([output.safe for output in settings.output])
         self._gap = int(loop.round > 0)  # periods since the last step
         self._dropped_in_a_row = self._fallbacks_in_a_row = 0
@@ -86,15 +86,17 @@ class Steering:
         period = 1 / self._settings.rate
         if tick.elapsed > period:
             raise BadSample("the PLC took more than a period to answer")
+        unnamed = np.isnan(sample.setpoints)
         try:
             reply = await self._loop.step(
-                sample.measured - sample.setpoints,
+                sample.measured,
                 applied=None if self._gap else self._written,
                 deadline=_DUE * period - tick.elapsed,
                 dropped=self._gap,
+                x_ref=None if unnamed.all() else np.where(unnamed, self._reference, sample.setpoints),
             )
         except InputError as error:
-            if error.argument != "x":
+            if error.argument not in ("x", "x_ref"):
                 raise
             raise BadSample(str(error)) from None
         self._gap = 0

@@ -60,13 +60,14 @@ def bridge(file: Path, check: bool, remote: Remote) -> None:
 
 
 async def _steer(client: Client, settings: "Settings", plc: "Plc") -> None:
-    from ddfc_client.bridge.session import find_session
+    from ddfc_client.bridge.session import find_session, standing_reference
     from ddfc_client.bridge.steering import Steering
 
     await plc.connect()
     session = await find_session(client, settings, create=True)
+    reference = standing_reference(await session.spec(), settings.session.agent)
     async with session.attach([settings.session.agent]) as loop:
-        await Steering(settings, plc, loop).run()
+        await Steering(settings, plc, loop, reference).run()
 
 
 async def _check(client: Client, settings: "Settings", plc: "Plc") -> None:
