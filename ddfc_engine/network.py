@@ -28,6 +28,7 @@ from ddfc_engine.state import State
 from ddfc_engine.stepper import Stepper
 
 _FLOAT = np.dtype(np.float64)
+_EXPLAINED = (int(Phase.GUARDED), int(Phase.HOLDING))
 _AS_SENT, _UNWANTED = np.empty((0, 0)), np.empty(0)
 
 
@@ -313,8 +314,11 @@ class Network:
 
     def reason(self, agent: int) -> str:
         """Why the agent played its baseline in its last round, if it was GUARDED or HOLDING."""
-        status = self._state.status[whole_number("agent", agent, 0, most=self.spec.m - 1)].tolist()
-        if status[column.PHASE] not in (Phase.GUARDED, Phase.HOLDING):
+        # A server asks every round, for each such agent.
+        if type(agent) is not int or not 0 <= agent < len(self._state.status):
+            agent = whole_number("agent", agent, 0, most=self.spec.m - 1)
+        status = self._state.status[agent].tolist()
+        if status[column.PHASE] not in _EXPLAINED:
             return ""
         cause = f": {list(Shortcoming)[place - 1]}" if (place := status[column.SHORTCOMING]) else ""
         return EXPLANATIONS[status[column.REASON]] + cause

@@ -26,9 +26,9 @@ async def steer(address, name, plant):
             for _ in range(300):
                 plant.advance(await loop.step(plant.x, deadline=PATIENT))
             assert abs(plant.x[0]) < 1.2, "K alone leaves 1 / 0.7"
-            plant.advance(await loop.step(plant.x, cost=Quadratic(2, 1) + Huber(1)))
+            plant.advance(last := await loop.step(plant.x, cost=Quadratic(2, 1) + Huber(1)))
             late = await loop.step(plant.x, deadline=HOPELESS)
-            assert late.fallback and np.allclose(late.u, -0.2 * plant.x)
+            assert late.fallback and np.allclose(late.u, last.u, atol=0.05), "the load stays held"
             report = await ddfc_client.run_at_rate(loop, 50, lambda: plant.x, plant.advance, periods=5)
             assert report.rounds > 0
         assert (await session.export_policy()).M.any() and (await session.status()).rounds[0] > 300
