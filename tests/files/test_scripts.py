@@ -354,3 +354,19 @@ def test_a_system_with_the_form_of_a_pi_is_the_controller_whatever_its_name(read
     model = read("one = tf(2, [3 1]); other = tf([4 1], [1 0]);")
     assert gain(model.system) == expected(lambda s: 2 / (3 * s + 1))
     assert gain(model.controller) == expected(lambda s: 4 + 1 / s)
+
+
+def test_a_controller_with_an_unknown_gain_is_not_used(read):
+    model = read(LAG + "k = rlocfind(Gc*G); T = feedback(k*Gc*G, 1);")
+    assert model.controller is None
+    assert "not known" in model.notes[-1]
+
+
+def test_matrices_given_to_ss2tf_are_the_plant_and_keep_their_output(read):
+    script = "F = [0 1; -4 -.4]; G = [0; 1]; C = [0 3]; [n, d] = ss2tf(F, G, C, 0); C = 7;"
+    model = read(script + "num = conv(n, [1 1]); den = conv(d, [1 9]); rlocus(num, den)")
+    assert gain(model.system) == expected(lambda s: 3 * s / (s**2 + 0.4 * s + 4))
+
+
+def test_an_observer_for_the_dual_form_is_not_the_gain(read):
+    assert read(SPRING + "Ao = A'; Co = B'; L = acker(Ao', Co', [-9 -10])';").K is None

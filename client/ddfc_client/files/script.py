@@ -74,6 +74,7 @@ def with_systems(variables: Variables, script: Workspace) -> Variables:
         if isinstance(value, np.ndarray)
         and max(value.shape, default=1) == value.size
         and np.isfinite(value).all()
+        and "ss2tf" not in script.origin(name).functions  # then the matrices are the plant
     }
     made: Variables = {}
     for name, num in arrays.items():

@@ -1,11 +1,10 @@
 """What a statement shows of the loop that the script is about, even where its result is not worked out."""
 
-import contextlib
 import re
 
 import numpy as np
 
-from ddfc_client.files.matlab.expressions import MISUSE, Evaluator, Node, dotted
+from ddfc_client.files.matlab.expressions import MISUSE, Evaluator, Node, dotted, names_in
 from ddfc_client.files.matlab.gains import MAKES_GAIN
 from ddfc_client.files.matlab.systems import System
 from ddfc_client.files.matlab.values import NotKnown, scalar
@@ -30,10 +29,22 @@ def note_loops(evaluator: Evaluator, tree: Node) -> None:
     """What goes around each `feedback`, also one in a plot or around a delay."""
     for call in tree.find_data("access"):
         if dotted(call) == "feedback" and call.children[1].data == "call":
-            with contextlib.suppress(NotKnown, *MISUSE):
+            try:
                 forward, back, *sign = evaluator.arguments(call.children[1])
                 factor = -scalar(sign[0]) if sign else 1.0
                 evaluator.workspace.loops.append((factor, System.of(forward), System.of(back)))
+            except (NotKnown, *MISUSE):
+                evaluator.workspace.unknown_loops |= evaluator.workspace.sources_of(set(names_in(call)))
+
+
+def designs_observer(tree: Node) -> bool:
+    """Whether it has a call such as place(A', C', poles)."""
+    for call in tree.find_data("access"):
+        if dotted(call) in MAKES_GAIN and call.children[1].data == "call":
+            for first in call.children[1].children[0].children[:1]:
+                if getattr(first.children[-1] if first.children else None, "type", "") == "TRANSPOSE":
+                    return True
+    return False
 
 
 def feeds_state_back(workspace: Workspace, tree: Node) -> bool:

@@ -110,12 +110,15 @@ class SimpleStatements:
             sources |= {(clues.STATE_FEEDBACK, 0)}
         if function in _FILTER_DESIGNS:
             self._workspace.covariances |= {self._workspace.origin(name).key for name in names_in(right)}
+        uses, count = self._workspace.uses, len(self._workspace.uses)
         try:
             values = self.evaluator.values(right, len(targets))
             if len(values) < len(targets):
                 raise NotKnown(f"{len(targets)} values are needed where there are {len(values)}")
         except (NotKnown, *MISUSE) as error:
             values = [self.unknown(error, statement)] * len(targets)
+        if uses[count:] and clues.designs_observer(right):
+            uses[count:] = [replace(use, is_dual=True) for use in uses[count:]]
         if right.data == "matrix" and not any(row.children for row in right.children):
             values[:1] = [DELETE]
         for target, value in zip(targets, values, strict=False):

@@ -10,7 +10,7 @@ from scipy import linalg
 from ddfc_client.files.matlab import systems
 from ddfc_client.files.matlab.gains import GAINS
 from ddfc_client.files.matlab.systems import Matrices, System, as_system
-from ddfc_client.files.matlab.uses import Told, use_of
+from ddfc_client.files.matlab.uses import Told, Use, use_of
 from ddfc_client.files.matlab.values import (
     Cell,
     NotKnown,
@@ -240,14 +240,15 @@ def _tfdata(value: Value, as_vectors: Value | None = None) -> tuple[Value, ...]:
     return *(cell([[part]]) if as_vectors is None else part for part in parts), system.dt
 
 
-def _ss2tf(A: Value, B: Value, C: Value, D: Value, column: Value | None = None) -> tuple[Value, ...]:
+def _ss2tf(A: Value, B: Value, C: Value, D: Value, column: Value | None = None) -> Told:
     A, B, C, D = _matrices(A, B, C, D)
     if column is None and B.shape[1] > 1:
         raise NotKnown("ss2tf needs to be told which input")
     j = [0 if column is None else whole(column) - 1]
     check_size(len(C), len(A), len(A))
     rows = [_tfdata(System(Matrices(A, B[:, j], C[[i]], D[[i]][:, j])), "v") for i in range(len(C))]
-    return np.vstack([row[0] for row in rows]), rows[0][1]
+    use = Use(A, B, system=System(Matrices(A, B, C, D)))  # it shows the output, but not the kind of time
+    return Told((np.vstack([row[0] for row in rows]), rows[0][1]), (use,))
 
 
 def _tf2ss(num: Value, den: Value) -> tuple[Value, ...]:

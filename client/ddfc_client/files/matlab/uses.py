@@ -23,6 +23,7 @@ class Use:
     Q: np.ndarray | None = None
     R: np.ndarray | None = None
     crossed: bool = False  # its cost has an N too
+    is_dual: bool = False  # it was given a transposed matrix, as for an observer
 
 
 @dataclass(frozen=True, eq=False)

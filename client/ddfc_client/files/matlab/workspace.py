@@ -39,6 +39,7 @@ class Workspace:
     covariances: set[tuple[str, int]] = field(default_factory=set)  # what a Kalman filter was given
     plotted: list[tuple[str, str]] = field(default_factory=list)  # the num and den of step(num, den)
     loops: list[tuple[float, System, System]] = field(default_factory=list)  # the factors of each loop gain
+    unknown_loops: set[tuple[str, int]] = field(default_factory=set)  # what went into those not worked out
     notes: list[str] = field(default_factory=list)
 
     def assign(self, origin: Origin, whole: Value, is_part: bool) -> None:

@@ -105,7 +105,7 @@ def design(
 ) -> tuple[_Optional, _Optional, _Optional]:
     """Q, R and K: those of the script's own design for this plant, or else those that are so named."""
     designs = [use for use in file.script.uses[-200:] if use.K is not None]
-    own = [use for use in designs if _is_for(use, plant, sampled, dt)]
+    own = [use for use in designs if not use.is_dual and _is_for(use, plant, sampled, dt)]
     name = _named(file, plant, "K", *(("K",) if continuous else ("Kd", "K")))
     value = file.variables[name] if name else None
     behind = [

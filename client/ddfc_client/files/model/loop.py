@@ -63,6 +63,16 @@ def find_controller(file: Contents, plant: Plant, dt: float | None) -> System | 
     file.note_replacement(name)
     own = [use.system for use in plant.uses if use.system]
     factors = [] if "controller" in file.names else closed_loops.factors(file, plant.names, name, own)
+    if (
+        not factors
+        and "controller" not in file.names
+        and file.script.origin(name).key in file.script.unknown_loops
+    ):
+        file.notes.append(
+            f"not used: the loop around {name} has a factor that is not known; "
+            f"write its value into the script, or pass --name controller={name} to go without it"
+        )
+        return None
     if not factors or np.isclose(factors, 1).any():
         file.notes.append(f"the controller is the file's {name}")
         return controller

@@ -23,7 +23,7 @@ def find_timing(
     stated, period = _stated(file, plant.scope, notes if dt is None else [])
     implied = plant.system.dt == 0 if plant.system and file.script.origins.get(plant.names[0]) else None
     stated = next((each for each in (implied, plant.convention.continuous, stated) if each is not None), None)
-    used = {use.continuous for use in plant.uses if use.system and file.script.uses} or {
+    used = {use.continuous for use in plant.uses if use.system and file.script.uses} - {None} or {
         use.continuous for use in plant.uses if not use.system
     }
     shown = next(iter(used - {None})) if len(used - {None}) == 1 else None
