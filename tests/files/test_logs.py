@@ -308,7 +308,7 @@ HISTORIANS = {
     "one after the other": ",result,table,_start,_time,_value,_field,host\n"
     + rows(lambda k, y: f",,0,2025-03-01T00:00:00Z,2025-03-01T0{clock(k, 2)}Z,{y},flow,plc")
     + rows(lambda k, y: f",,1,2025-03-01T00:00:00Z,2025-03-01T0{clock(k, 2)}Z,{-y},level,plc"),
-    "WinCC": '"VarName";"TimeString";"VarValue";"Validity";"Time_ms"\n'
+    "WinCC": '"VarName";"TimeString";"VarValue";"Validity";"TIME_MS"\n'
     + rows(
         lambda k, y: "\n".join(
             f'"{tag}";"01.03.2025 {clock(k, 2)}";{comma(value)};1;{comma(45717333333.3333 + k / 0.0432)}'

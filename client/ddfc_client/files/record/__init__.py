@@ -163,7 +163,8 @@ def _in_seconds(source: Source, found: dict[int, Clock], j: int) -> np.ndarray:
     # rostopic's "%time" is in nanoseconds, also in a simulation that starts from 0.
     if source.names[j] == "time" and any(name.startswith("field") for name in source.names):
         scale = 1e-9
-    if source.names[j] == "Time_ms" and "TimeString" in source.names:
+    words = ["".join(filter(str.isalpha, name)).casefold() for name in source.names]
+    if words[j] == "timems" and "timestring" in words:
         scale = 0.0864  # WinCC's are millionths of a day
     if scale != 1:
         return times * scale
