@@ -142,6 +142,8 @@ class Network:
             self._state.take_over(indices, trim, withdrawn, applied, gap)
         if references:
             self._state.ask_reference(indices, *references)
+        if gap:
+            self._abandon_solve(indices)
         u = np.empty((count, self._p))
         if outcome := self._stepper.step(indices, x, applied, u, _UNWANTED, gap):
             self._follow_up(outcome, indices, x)
@@ -210,7 +212,9 @@ class Network:
 
     def freeze(self, agents: Agents = None) -> None:
         """Keep playing the policies as they are. The guard stays on."""
-        self._state.status[self.group(agents).indices, column.IS_FROZEN] = 1
+        indices = self.group(agents).indices
+        self._state.status[indices, column.IS_FROZEN] = 1
+        self._abandon_solve(indices)
 
     def resume(self, agents: Agents = None) -> None:
         self._state.status[self.group(agents).indices, column.IS_FROZEN] = 0
@@ -376,6 +380,11 @@ class Network:
         snapshots.restore(self._state, snapshot)
         self._custom.replace(snapshot["agents"], None)
         self._stepper.rebind()
+
+    def _abandon_solve(self, indices: Ints) -> None:
+        """A solve is spread over rounds that learn, and would be wrong if it missed one."""
+        if self.spec.method == "least_squares":
+            self._state.memory[indices, self._own.least_squares.solving] = 0
 
     def _follow_up(self, outcome: int, indices: Ints, x: Floats) -> None:
         if outcome == BAD_STATE:

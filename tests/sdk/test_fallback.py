@@ -11,7 +11,7 @@ from ddfc.v1 import control_pb2 as pb
 from ddfc_client.attachment import Attachment, State
 from ddfc_engine import Dynamics, Graph, Network, Paper, Policy, Quadratic, Spec
 from ddfc_server.sessions.state import SessionState
-from tests.service.plants import A, B, K, known, unknown
+from tests.service.plants import A, B, K, known, unknown, with_response
 
 CART = Dynamics([[1, 0.1], [0, 1]], [[0.005], [0.1]])
 EXACT = 1e-12
@@ -158,6 +158,17 @@ def test_the_quick_part_of_a_trim_dies_away_and_the_slow_part_stays():
     trims = np.ravel([trim, *(link.step(x, fate="stuck") + x @ K.T for _ in range(60))])
     assert abs(trims[0] - 2) > 0.3 and abs(trims[-1] - 2) < 0.15
     assert abs(np.diff(trims)).max() < abs(trims[0] - 2) / 6
+
+
+@pytest.mark.parametrize("spec", [known(cost=Quadratic(R=0.01)), with_response()], ids=["states", "outputs"])
+def test_stalls_now_and_then_cost_little_of_what_was_learned(spec):
+    link, x, alone, costs = Link(spec), np.zeros((1, 2)), np.zeros((1, 2)), []
+    for t in range(2500):
+        u, load = link.step(x, fate="stuck" if t % 97 < 3 else "answered"), np.sin(0.2 * t)
+        x, alone = x @ A.T + (u + load) @ B.T, alone @ A.T + (spec.fallback(alone) + load) @ B.T
+        costs.append([(x**2).sum(), (alone**2).sum()])
+    ours, baseline = np.mean(costs[500:], axis=0)
+    assert ours < 0.2 * baseline
 
 
 def test_a_quiet_round_carries_nothing_that_has_not_changed():
