@@ -19,6 +19,7 @@ from numpy.typing import ArrayLike
 
 from ddfc_client import client as async_client
 from ddfc_client import loop as async_loop
+from ddfc_client import rate as async_rate
 from ddfc_client import session as async_session
 from ddfc_client.clock import now
 from ddfc_client.connection import Tls
@@ -43,6 +44,11 @@ class _Thread:
         try:
             if self.is_running and not self._thread.is_alive():
                 raise forked_error()
+            if threading.current_thread() is self._thread:
+                raise RuntimeError(
+                    "a client cannot be called from a function that it is running, such as `sense`; "
+                    "call it from another thread"
+                )
             with self._handing_over:
                 if not self.is_running:
                     raise RuntimeError("the client is closed; use it inside its `with` block")
@@ -81,7 +87,22 @@ class _Thread:
         self._loop.close()
 
 
+def _documented_as(original: type) -> Callable[[T], T]:
+    """Give each public member that has no docstring that of its async namesake."""
+
+    def document(wrapper: T) -> T:
+        for name, member in vars(wrapper).items():
+            if not name.startswith("_") and not member.__doc__:
+                member.__doc__ = getattr(original, name).__doc__
+        return wrapper
+
+    return document
+
+
+@_documented_as(async_loop.Loop)
 class Loop:
+    """`ddfc_client.Loop`, for use in `with`. Make one with `Session.attach`."""
+
     def __init__(self, thread: _Thread, loop: async_loop.Loop) -> None:
         self._thread, self._loop = thread, loop
 
@@ -135,7 +156,10 @@ class Loop:
         return self._thread.run(step())
 
 
+@_documented_as(async_session.Session)
 class Session:
+    """`ddfc_client.Session`, without `await`. Get one from a `Client`."""
+
     def __init__(self, thread: _Thread, session: async_session.Session) -> None:
         self.id, self._thread, self._session = session.id, thread, session
 
@@ -187,7 +211,10 @@ class Session:
             yield self._thread.run(_awaited(anext(statuses)))
 
 
+@_documented_as(async_client.Client)
 class Client:
+    """`ddfc_client.Client`, for use in `with`. Make one with `connect`."""
+
     def __init__(self, client: async_client.Client) -> None:
         self._thread, self._client = _Thread(), client
 
@@ -231,6 +258,27 @@ def connect(
 ) -> Client:
     """A client, for use in `with`. The arguments are those of `ddfc_client.connect`."""
     return Client(async_client.connect(target, token=token, tls=tls, timeout=timeout, busy_poll=busy_poll))
+
+
+def run_at_rate(
+    loop: Loop, rate: float, sense: Callable[[], ArrayLike], actuate: Callable[[Reply], Any], **options: Any
+) -> async_rate.RateReport:
+    """Sense, step and actuate at `rate` Hz, with the arguments and result of `ddfc_client.run_at_rate`.
+
+    `sense` and `actuate` run on the client's thread, and cannot call the client. Ctrl-C is raised only once
+    they are done with, and `final` is written.
+    """
+    running = threading.Lock()
+
+    async def run() -> async_rate.RateReport:
+        with running:
+            return await async_rate.run_at_rate(loop._loop, rate, sense, actuate, **options)
+
+    try:
+        return loop._thread.run(run())
+    except KeyboardInterrupt:
+        with running:
+            raise
 
 
 async def _awaited(work: Awaitable[T]) -> T:

@@ -1,15 +1,18 @@
 """At a fixed rate the plant always gets an output, whatever its sensors do."""
 
 import asyncio
+import signal
 import subprocess
 import sys
+import threading
+import time
 import warnings
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from ddfc_client import FencedError, RateReport, run_at_rate
+from ddfc_client import FencedError, RateReport, blocking, run_at_rate
 from ddfc_engine import Dynamics, InputError, Quadratic, Spec
 from tests.service.plants import A, B, K, known
 from tests.service.test_deadlines import DETECTOR
@@ -132,3 +135,23 @@ asyncio.run(main())
 def test_a_clock_that_ticks_as_on_windows_still_keeps_100_hertz():
     kept, least, median = map(float, subprocess.check_output([sys.executable, "-c", COARSE]).split())
     assert kept > 45 and 0 <= least <= median < 0.003
+
+
+def test_the_blocking_form_steers_and_writes_its_final_control_before_ctrl_c_is_raised(server):
+    written = []
+
+    def actuate(reply):
+        if len(written) == 2:
+            signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+        time.sleep(0.02)
+        written.append(reply.u[0].copy())
+
+    with blocking.connect(server.address) as client:
+        session = client.create_session(Spec(Dynamics(A, B), K=K, authority=0))
+        with session.attach() as loop:
+            with pytest.raises(KeyboardInterrupt):
+                blocking.run_at_rate(loop, 10, sensor(X), actuate, final=0.25)
+            assert_allclose(written[0], -K @ X)
+            assert_array_equal(written[-1], 0.25)
+        with session.attach() as loop, pytest.raises(RuntimeError, match="call it from another thread"):
+            blocking.run_at_rate(loop, 10, sensor(X), lambda _: session.freeze())
