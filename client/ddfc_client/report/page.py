@@ -8,6 +8,7 @@ import numpy as np
 from ddfc_client.report import plots, signal_plots, style, verdict
 from ddfc_client.report.summary import Summary
 from ddfc_client.scenario.outcome import Outcome
+from ddfc_engine.installation import DISTRIBUTION
 
 _MOST_ROWS = 32
 
@@ -47,7 +48,7 @@ def render(outcome: Outcome, summary: Summary) -> str:
         signal_plots=signal_plots,
         words=verdict,
         plot=lambda draw: style.data_url(draw, outcome),
-        version=version("ddfc"),
+        version=version(DISTRIBUTION),
     )
 
 
