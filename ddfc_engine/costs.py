@@ -16,12 +16,20 @@ from ddfc_engine.errors import InputError
 
 
 class Cost:
-    """What every cost family has in common."""
+    """What every cost family has in common: costs add, and scale by a non-negative number.
+
+    They are written in the plant's raw coordinates. Any array may have a leading agent axis.
+
+    Example:
+        >>> len((Quadratic(Q=[10, 1]) + 5 * SoftLimit(upper=2)).terms)
+        2
+    """
 
     __array_ufunc__ = None  # so that a NumPy scalar times a cost reaches __rmul__
 
     @property
     def terms(self) -> tuple["Cost", ...]:
+        """The single costs that this is the sum of."""
         return (self,)
 
     def __add__(self, other: "Cost") -> "CostSum":
@@ -63,6 +71,11 @@ class Quadratic(_ArrayCost):
     """e'Qe + d'Rd + 2 e'Nd, with e = x - x_ref and d = u - u_ref.
 
     Q and R default to identities. A scalar is a multiple of the identity, and a vector a diagonal.
+    N, (n, p), defaults to 0, and the references to the operating point.
+
+    Example:
+        >>> (2 * Quadratic(Q=[10, 1], R=0.1)).Q
+        array([20.,  2.])
     """
 
     Q: Any = None
@@ -122,7 +135,7 @@ class SoftLimit(_ArrayCost):
 class Gradient(_ArrayCost):
     """A convex cost's gradient at the surrogate point (y, v) of the round just played.
 
-    It counts for that round only.
+    `dx`, (n,), is by the state and `du`, (p,), by the control. It counts for that round only.
     """
 
     dx: Any
@@ -164,7 +177,7 @@ class CustomCost(Cost):
 
 
 class CostSum(Cost):
-    """The sum of several costs; `a + b` makes one."""
+    """The sum of the costs in `terms`; `a + b` makes one."""
 
     def __init__(self, terms: Iterable[Cost]) -> None:
         self._terms = tuple(leaf for term in terms for leaf in as_cost(term).terms)
@@ -174,6 +187,7 @@ class CostSum(Cost):
 
     @property
     def terms(self) -> tuple[Cost, ...]:
+        """The single costs, with nested sums flattened."""
         return self._terms
 
     def _scaled(self, factor: float) -> Self:

@@ -21,6 +21,7 @@ class Adversary:
     amplitude: one for all columns of E, or one for each. E: (n, channels), by default B.
     plant: the true dynamics, where they are not the spec's.
     shared: one disturbance for all agents, as in the paper, aimed at their mean; otherwise one for each.
+    spec: that of the agents which it plays against. seed: picks the coin.
     """
 
     def __init__(

@@ -29,6 +29,10 @@ class Dynamics:
     """A known discrete-time plant, x' = A x + B u + w. `dt` is its sample period, for reference.
 
     Given with a `dt`, matrices that look like those of dx/dt = A x + B u draw a warning.
+
+    Example:
+        >>> Dynamics.continuous([[0, 1], [0, 0]], [0, 1], dt=0.1).B.ravel()
+        array([0.005, 0.1  ])
     """
 
     A: Floats
@@ -68,10 +72,12 @@ class Dynamics:
 
     @property
     def n(self) -> int:
+        """The number of states."""
         return self.B.shape[0]
 
     @property
     def p(self) -> int:
+        """The number of inputs."""
         return self.B.shape[1]
 
     @classmethod

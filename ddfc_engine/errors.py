@@ -2,7 +2,12 @@
 
 
 class InputError(ValueError):
-    """An argument cannot be used. Nothing was changed by the call that raised this."""
+    """An argument cannot be used. Nothing was changed by the call that raised this.
+
+    Attributes:
+        argument: Its name, or the file or key that it came from.
+        problem: What is wrong with it, and the remedy.
+    """
 
     def __init__(self, argument: str, problem: str) -> None:
         super().__init__(argument, problem)

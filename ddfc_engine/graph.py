@@ -18,7 +18,17 @@ _LARGEST_GRAPH = 10**8
 
 
 class Graph:
-    """Gossip weights P: symmetric, doubly stochastic, connected and positive on the diagonal."""
+    """The weights with which agents average what they have learned, each round.
+
+        mine[i] <- sum over j of P[i, j] theirs[j]
+
+    Args:
+        P: (m, m), dense or sparse: symmetric, doubly stochastic, connected and positive on the diagonal.
+
+    Example:
+        >>> Graph.ring(5).neighbours(0).tolist()
+        [1, 4]
+    """
 
     def __init__(self, P: Any) -> None:
         self.P: sparse.csr_array = _as_sparse(P)
@@ -31,16 +41,18 @@ class Graph:
 
     @property
     def m(self) -> int:
+        """The number of agents."""
         return int(self.P.shape[0])
 
     @cached_property
     def beta(self) -> float:
-        """The second largest singular value of P. One round of gossip shrinks disagreement by this."""
+        """The second largest singular value of P. One round of averaging shrinks disagreement by this."""
         from ddfc_engine.spectrum import second_singular_value
 
         return second_singular_value(self.P)
 
     def neighbours(self, agent: int) -> Ints:
+        """The numbers of those that `agent` hears from, itself left out."""
         agent = whole_number("agent", agent, 0, most=self.m - 1)
         row = self.P.indices[self.P.indptr[agent] : self.P.indptr[agent + 1]]
         return row[row != agent].astype(np.int64)
@@ -85,22 +97,24 @@ class Graph:
 
     @classmethod
     def ring(cls, m: int) -> Self:
+        """`m` agents in a circle, with Metropolis weights."""
         agents = np.arange(_agent_count("m", m))
         return cls.from_edges(np.c_[agents, np.roll(agents, -1)], m)
 
     @classmethod
     def path(cls, m: int) -> Self:
+        """`m` agents in a line, with Metropolis weights."""
         return cls.grid(1, _agent_count("m", m))
 
     @classmethod
     def star(cls, m: int) -> Self:
-        """Agent 0 is the hub."""
+        """`m` agents, with agent 0 as the hub and Metropolis weights."""
         agents = np.arange(_agent_count("m", m))
         return cls.from_edges(np.c_[np.zeros_like(agents), agents], m)
 
     @classmethod
     def grid(cls, rows: int, cols: int) -> Self:
-        """Agents are numbered row by row."""
+        """`rows` by `cols` agents, numbered row by row, with Metropolis weights."""
         rows, cols = _agent_count("rows", rows), _agent_count("cols", cols)
         agents = np.arange(_agent_count("rows * cols", rows * cols)).reshape(rows, cols)
         across = np.c_[agents[:, :-1].ravel(), agents[:, 1:].ravel()]
@@ -109,6 +123,7 @@ class Graph:
 
     @classmethod
     def complete(cls, m: int) -> Self:
+        """`m` agents that all hear each other, with weights 1 / m."""
         m = whole_number("m", m, 1, most=_LARGEST_COMPLETE_GRAPH)
         return cls(np.full((m, m), 1 / m))
 

@@ -57,6 +57,7 @@ class Network:
     Wherever a method takes `agents`, None means all, and arrays have one row for each, in that order.
 
     Args:
+        spec: The plant, graph, costs and limits.
         threads: How many cores a large group may use. Default: all. Results do not depend on it.
 
     Example:
@@ -107,7 +108,8 @@ class Network:
         It never waits: a neighbour that has not played the round before is left out of the average.
 
         Args:
-            cost: The cost of the round before. It stays in force until another is revealed.
+            x: The states, or with a `Response` the measurements.
+            cost: The cost of the round before. It stays in force until another is given.
             applied: The control that the plant really got in the round before, if not the one returned.
             dropped: How many samples were lost since the last step. No disturbance is recovered across them.
             x_ref, u_ref: This round's reference, for all agents or for each. The baseline acts on it at once,
@@ -150,7 +152,10 @@ class Network:
         return u
 
     def skip(self, cost: Cost | None = None, agents: Agents = None) -> None:
-        """Count a round that something else played, and take its cost. Give the next step `dropped`."""
+        """Count a round that something else played for `agents`, and take its `cost`.
+
+        Give the next step `dropped`.
+        """
         indices = self.group(agents).indices
         if cost is not None:
             self._reveal(indices, cost)
@@ -211,25 +216,28 @@ class Network:
         return verdict.spread(self.policy)
 
     def freeze(self, agents: Agents = None) -> None:
-        """Keep playing the policies as they are. The guard stays on."""
+        """Have `agents` keep playing their policies as they are. The guard stays on."""
         indices = self.group(agents).indices
         self._state.status[indices, column.IS_FROZEN] = 1
         self._abandon_solve(indices)
 
     def resume(self, agents: Agents = None) -> None:
+        """Have `agents` learn again, after `freeze`."""
         self._state.status[self.group(agents).indices, column.IS_FROZEN] = 0
 
     def reset(self, agents: Agents = None) -> None:
-        """Forget what was learned, and keep running. Agents that had no model probe again.
+        """Have `agents` forget what they learned, and keep running. Those that had no model probe again.
 
         The costs, references, limits and round numbers stay, and the trim falls within its slew limit.
         """
         self._state.reset(self.group(agents).indices)
 
     def set_authority(self, authority: ArrayLike | None, agents: Agents = None) -> None:
-        """Limit the size of the trim from the next round on: for all inputs, for each, or for each agent's.
+        """Limit the size of the trim of `agents`, from the next round on.
 
-        At 0 the plant gets the baseline while learning goes on. None lifts the limit.
+        Args:
+            authority: One size, one for each input, or a row for each agent. At 0 the plant gets the
+                baseline while learning goes on. None lifts the limit.
         """
         indices, at = self.group(agents).indices, self._own.control
         most = checked_amount("authority", authority, self._p, len(indices))
@@ -282,6 +290,7 @@ class Network:
 
     @property
     def guard_trips(self) -> Ints:
+        """How often the guard has set each agent's policy aside, (m,)."""
         return self._state.status[:, column.TRIPS].copy()
 
     @property
@@ -346,7 +355,10 @@ class Network:
         return bool(ticks(group.outside).max(initial=0) > ticks(group.indices).min() + 1)
 
     def outbox(self, agents: Agents, previous: bool = False) -> tuple[Ints, Floats]:
-        """The stamps and the agents' latest messages, or those before, to `deliver` to a copy elsewhere."""
+        """The stamps and latest messages of `agents`, to `deliver` to a copy of the network elsewhere.
+
+        With `previous`, those of the round before.
+        """
         state, indices = self._state, self.group(agents).indices
         slots = state.newest_slot(indices) ^ previous
         has_sums = state.unknown and (state.messages[indices, slots, 0] == column.SUMS).any()
@@ -354,7 +366,10 @@ class Network:
         return state.clocks[indices, slots], state.messages[indices, slots, :width]
 
     def deliver(self, agents: Agents, ticks: Ints, rows: Floats) -> None:
-        """Take in messages of agents that step elsewhere. Duplicates and outdated ones are ignored."""
+        """Take in the `ticks` and `rows` that `outbox` gave for `agents`, which step elsewhere.
+
+        Duplicates and outdated ones are ignored.
+        """
         state, indices = self._state, self.group(agents).indices
         ticks, rows = np.asarray(ticks, np.int64), np.asarray(rows, np.float64)
         shapes = [(len(indices), width) for width in (state.layout.message.width, state.layout.message_width)]

@@ -154,14 +154,17 @@ class Spec:
 
     @property
     def m(self) -> int:
+        """The number of agents."""
         return self.graph.m
 
     @property
     def n(self) -> int:
+        """The number of states, or with a response of measurements."""
         return len(self.x0)
 
     @property
     def p(self) -> int:
+        """The number of inputs."""
         return len(self.u0)
 
     @property
@@ -180,7 +183,7 @@ class Spec:
         return 1e307 / max(1.0, float(abs(self.K).sum(axis=1).max()))
 
     def fallback(self, x: Floats) -> Floats:
-        """The control of K alone, within the bounds, for checked states (..., n)."""
+        """The control of K alone, (..., p), within the bounds, for checked states `x`, (..., n)."""
         return np.clip(self.u0 - (x - self.x0) @ self.K.T, *self.bounds)
 
     def states(self, x: ArrayLike, agents: int) -> Floats:
@@ -190,19 +193,19 @@ class Spec:
         return x
 
     def check_size(self, name: str, values: Floats) -> None:
-        """Refuse a state, or something that is added to one, that could make a control overflow."""
+        """Raise an InputError for `name` if `values`, as a state or added to one, could overflow -Kx."""
         # Few are large enough to be worth the look at K.
         if (size := abs(values).max()) > 1e100 and size > self.largest_state:
             raise InputError(name, f"expected numbers small enough for -Kx to be finite, got {size:g}")
 
     def controls(self, u: ArrayLike, agents: int, name: str = "applied") -> Floats:
-        """`u` checked and shaped (agents, p)."""
+        """`u` checked and shaped (agents, p). An error calls it `name`."""
         return one_per_agent(name, u, self.p, agents)
 
     def references(
         self, x_ref: ArrayLike | None, u_ref: ArrayLike | None, agents: int
     ) -> tuple[Floats | None, Floats | None]:
-        """Those that are given, checked and shaped (1 or agents, n) and (1 or agents, p)."""
+        """`x_ref` and `u_ref`, where given, checked and shaped (1 or agents, n) and (1 or agents, p)."""
         if u_ref is not None and self.outputs_only:
             raise InputError(
                 "u_ref", "with a response, u is a trim; add a feedforward to your own controller"

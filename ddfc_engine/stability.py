@@ -33,7 +33,16 @@ def is_stable(F: Floats) -> bool:
 
 
 def lqr(A: ArrayLike, B: ArrayLike, Q: ArrayLike, R: ArrayLike, N: ArrayLike | None = None) -> Floats:
-    """The K for which u = -K x minimizes the sum of x'Qx + u'Ru + 2 x'Nu."""
+    """The K, (p, n), for which u = -K x minimizes the sum of x'Qx + u'Ru + 2 x'Nu.
+
+    Args:
+        A, B: The plant in discrete time, x' = A x + B u.
+        Q, R, N: The weights, as in `Quadratic`.
+
+    Example:
+        >>> lqr(A=1, B=1, Q=1, R=1).round(3)  # the golden ratio, less 1
+        array([[0.618]])
+    """
     from scipy.linalg import solve_discrete_are
 
     plant = Dynamics(A, B)

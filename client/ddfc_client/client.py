@@ -43,6 +43,22 @@ def connect(
 
 
 class Client:
+    """Creates and finds the sessions of a server, or of a cluster. Make one with `connect`.
+
+    Example:
+        >>> from ddfc_client import local_server
+        >>> from ddfc_engine import Dynamics
+        >>> async def first_control(address):
+        ...     async with connect(address) as client:
+        ...         session = await client.create_session(Spec(Dynamics(0.9, 1), K=0.5))
+        ...         async with session.attach() as loop:
+        ...             return (await loop.step(2.0)).u
+        >>> import asyncio
+        >>> with local_server() as server:
+        ...     asyncio.run(first_control(server.address))
+        array([[-1.]])
+    """
+
     def __init__(self, connection: Connection) -> None:
         self._connection = connection
 
@@ -53,6 +69,7 @@ class Client:
         await self.close()
 
     async def close(self) -> None:
+        """End the connection, and its loops and watches. Sessions live on."""
         await self._connection.close()
 
     async def create_session(
@@ -82,10 +99,11 @@ class Client:
         return session
 
     def session(self, session_id: str) -> Session:
-        """An existing session. Nothing is asked of the server until it is used."""
+        """The existing session `session_id`. Nothing is asked of the server until it is used."""
         return Session(self._connection, _text("session_id", session_id).removeprefix("sessions/"))
 
     async def list_sessions(self) -> list[SessionInfo]:
+        """A `SessionInfo` for every session that the server stores."""
         request, sessions = pb.ListSessionsRequest(), []
         while True:
             page = await self._connection.ask("ListSessions", request)
@@ -95,7 +113,7 @@ class Client:
             request.page_token = page.next_page_token
 
     async def import_session(self, archive: bytes, *, session_id: str | None = None) -> Session:
-        """Make a session from what `Session.export` gave. It keeps its ID unless given another."""
+        """A new session from the `archive` that `Session.export` gave, under its own ID or `session_id`."""
         if not isinstance(archive, bytes):
             raise InputError("archive", f"expected the bytes of an export, got {type(archive).__name__}")
         header = {"session_id": _text("session_id", session_id or ""), "request_id": uuid.uuid4().hex}

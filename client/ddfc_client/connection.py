@@ -45,6 +45,7 @@ class Tls:
     server_name: str | None = None
 
     def credentials(self) -> grpc.ChannelCredentials:
+        """The files, read, as gRPC's channel credentials."""
         if (self.cert is None) != (self.key is None):
             raise InputError("tls", "expected both cert and key, or neither")
         return grpc.ssl_channel_credentials(*(self._read(name) for name in ("ca", "key", "cert")))

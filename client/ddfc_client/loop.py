@@ -29,6 +29,8 @@ _SLACK = 0.002
 class Loop:
     """Steers some agents of a session. Make one with `Session.attach`.
 
+        u = clip(u_ref - K (x - x_ref) + trim, lower, upper)
+
     Attributes:
         agents: The k agents, in the order of the rows of x and u.
         n, p: The numbers of states and inputs.
@@ -87,7 +89,7 @@ class Loop:
         return self._attachment.fallback.at_rest() if x is None else self._attachment.baseline(x)
 
     def coast(self, x: ArrayLike, last: ArrayLike) -> Floats:
-        """The controls, (k, p), for a sample that cannot be stepped because some agents' rows are not finite.
+        """The controls, (k, p), for a sample `x` that cannot be stepped because some rows are not finite.
 
         Those agents get their row of `last` again, and the others what a late step gives. Count the sample
         in the next step's `dropped`.
@@ -118,7 +120,7 @@ class Loop:
         x_ref: ArrayLike | None = None,
         u_ref: ArrayLike | None = None,
     ) -> Reply:
-        """Send this round's states, (k, n), and get its controls. Bad input changes nothing.
+        """Send this round's states `x`, (k, n), and get a `Reply`. Bad input changes nothing.
 
         Args:
             cost: The cost of the round before. It stays in force until the next one.

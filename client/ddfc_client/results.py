@@ -64,6 +64,7 @@ class Reply:
 
     @property
     def v(self) -> Floats:
+        """The control that goes with `y`, (k, p)."""
         return np.frombuffer(self._message.v, codec.FLOAT).reshape(len(self.u), -1)
 
     def __repr__(self) -> str:
@@ -79,6 +80,10 @@ class SessionInfo:
     """What never changes about a session.
 
     Attributes:
+        id, created: Its name, and when it was made, in UTC.
+        m, n, p, H: Its agents, states and inputs, and the lags or filters that a policy sees.
+        learner: "adaptive" or "paper".
+        neighbour_timeout: Seconds that an agent waits for a neighbour on another stream.
         unknown_dynamics: Its agents find their model by probing.
         method: "least_squares", "gradient" or "paper". Empty if it was made before there were methods.
         outputs_only: Its model is a response.
@@ -98,6 +103,7 @@ class SessionInfo:
 
     @classmethod
     def decode(cls, session: pb.Session) -> Self:
+        """The `SessionInfo` in the protocol's message `session`."""
         return cls(
             session.name.removeprefix("sessions/"),
             session.create_time.ToDatetime(UTC),
@@ -119,6 +125,7 @@ class Status:
 
     Attributes:
         rounds: The last round answered.
+        phase, guard_trips: What it did in that round, and how often the guard has set its policy aside.
         attached: Whether a loop is steering it.
         late: Whether its neighbours have stopped waiting for it.
         reasons: By agent number, why it is GUARDED or HOLDING.
@@ -157,6 +164,8 @@ class Status:
 
     @classmethod
     def decode(cls, status: pb.SessionStatus) -> Self:
+        """The `Status` in the protocol's message `status`."""
+
         def floats(packed: bytes) -> Floats:
             return np.frombuffer(packed, codec.FLOAT).copy()
 

@@ -24,7 +24,13 @@ _SHORTEST_INTERVAL = 0.05  # the server's
 
 
 class Session:
-    """`id` is all that another process needs in order to use it: `client.session(id)`."""
+    """A network of agents that a server stores. Get one from `Client.create_session` or `Client.session`.
+
+    Wherever a method takes `agents`, it is their numbers, and None means all.
+
+    Attributes:
+        id: All that another process needs in order to use it: `client.session(id)`.
+    """
 
     def __init__(self, connection: Connection, session_id: str) -> None:
         self.id = session_id
@@ -34,7 +40,9 @@ class Session:
         return f"<Session {self.id!r}>"
 
     def attach(self, agents: Iterable[int] | None = None, *, reconnect_timeout: float | None = None) -> Loop:
-        """A loop that steers `agents` (default: all), for use in `async with`. It fences out older ones.
+        """A loop that steers `agents` (default: all), for use in `async with`.
+
+        Any older loop that has one of them raises `FencedError` from then on.
 
         Args:
             reconnect_timeout: Seconds for which a step without a deadline waits for a server that has
@@ -45,9 +53,11 @@ class Session:
         return Loop(self._connection, self._name, _numbers(agents), reconnect_timeout)
 
     async def info(self) -> SessionInfo:
+        """What never changes about it: its dimensions, learner and time of creation."""
         return SessionInfo.decode((await self._ask("GetSession")).session)
 
     async def spec(self) -> Spec:
+        """The `Spec` that it was made with, defaults filled in."""
         return codec.decode_spec((await self._ask("GetSession")).spec)
 
     async def sample_period(self) -> float | None:
@@ -55,22 +65,27 @@ class Session:
         return await ask_sample_period(self._connection, self._name)
 
     async def status(self) -> Status:
+        """Where each agent stands now: its round, cost, saving, trim and fallbacks."""
         return Status.decode((await self._ask("GetSession")).status)
 
     async def delete(self) -> None:
+        """End its loops, and remove it and all that it has learned, for good."""
         await self._ask("DeleteSession")
 
     async def freeze(self, agents: Iterable[int] | None = None) -> None:
-        """Stop learning. The agents go on playing the policy that they have."""
+        """Have `agents` stop learning. They go on playing the policy that they have."""
         await self._ask("FreezeLearning", agents=_numbers(agents))
 
     async def resume(self, agents: Iterable[int] | None = None) -> None:
+        """Have `agents` learn again, after `freeze`."""
         await self._ask("ResumeLearning", agents=_numbers(agents))
 
     async def set_authority(self, authority: ArrayLike | None, agents: Iterable[int] | None = None) -> None:
-        """Limit the size of the trim from the next round on: for all inputs, for each, or for each agent's.
+        """Limit the size of the trim of `agents`, from the next round on.
 
-        At 0 the plant gets the baseline while learning goes on. None lifts the limit.
+        Args:
+            authority: One size, one for each input, or a row for each agent. At 0 the plant gets the
+                baseline while learning goes on. None lifts the limit.
 
         Example:
             if (await session.status()).saving.min() > 0.2:
@@ -91,7 +106,7 @@ class Session:
                 attachment.fallback.lower_authority(limits[list(attachment.agents)])
 
     async def reset(self, agents: Iterable[int] | None = None) -> None:
-        """Forget what was learned, and keep running. Agents that had no model probe again.
+        """Have `agents` forget what they learned, and keep running. Those that had no model probe again.
 
         The costs, references, limits and round numbers stay, and the trim falls within its slew limit.
         """

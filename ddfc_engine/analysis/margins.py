@@ -32,6 +32,7 @@ class Feedback(NamedTuple):
 
     @classmethod
     def static(cls, D: Floats) -> "Feedback":
+        """The controller u = D y, with no state."""
         return cls(np.zeros((0, 0)), np.zeros((0, D.shape[1])), np.zeros((len(D), 0)), D)
 
     def with_trim(self, trim: "Feedback") -> "Feedback":
@@ -73,6 +74,7 @@ class FeedbackLoop:
         self._plant, self._controller = plant, controller
 
     def margins(self) -> Margins:
+        """The gain and delay margins, apart and together."""
         return Margins(self.is_stable(), self.gain_range(), self.delay_margin(), self.gain_range(delay=1))
 
     def is_stable(self, gain: float = 1.0, delay: int = 0) -> bool:

@@ -37,7 +37,7 @@ def network_cost(run: Run) -> np.ndarray:
 
 
 def gain_alone(run: Run) -> Comparator:
-    """The spec's gain with no learning, saturating at the spec's bounds as it would on the plant."""
+    """`run` replayed under the spec's gain with no learning, saturating at its bounds as the plant would."""
     problem, spec = Problem(run), run.spec
     z = problem.play(problem.K)
     if _within_bounds(run, z):

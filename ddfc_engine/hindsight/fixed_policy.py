@@ -21,7 +21,7 @@ TOLERANCE = 1e-9
 
 @one_blas_thread()
 def best_fixed_policy(run: Run, *, offset: bool = False, agents: Sequence[int] | None = None) -> Comparator:
-    """The one M, on top of the spec's K and with its H, that minimizes the agents' mean network cost.
+    """The one M, on top of the spec's K and with its H, with the least mean network cost on `run`.
 
     M is not held to the paper's norm bounds, nor the controls to the spec's. `offset` adds a constant term,
     as `Adaptive` has. `agents` fits M to those agents' disturbances only; it is replayed for all.

@@ -24,7 +24,7 @@ TOLERANCE = 1e-4
 
 @one_blas_thread()
 def best_linear_policy(run: Run, *, starts: int = 4, agents: Sequence[int] | None = None) -> Comparator:
-    """The best stabilizing gain that a descent finds for the agents' mean network cost.
+    """The best stabilizing gain that a descent finds for the agents' mean network cost on `run`.
 
     It starts from the spec's K and from `starts` - 1 LQR gains, so the result is never worse than K without
     bounds, but a better gain may exist. The controls are not held to the spec's bounds. `agents` fits the

@@ -12,7 +12,12 @@ from ddfc_engine.hindsight.run import Run
 
 @dataclass(frozen=True, eq=False)
 class Regret:
-    """A run's network cost, (T, m), beside its three comparators. Every property is one number an agent."""
+    """A run's network cost, (T, m), beside its three comparators. Every property is one number an agent.
+
+    Attributes:
+        gain_alone, best_linear, best_fixed: K with no learning, the best static gain, and the best fixed
+            M, which is the learner's kind of policy chosen with the whole run known.
+    """
 
     cost: np.ndarray
     gain_alone: Comparator
@@ -55,7 +60,12 @@ class Regret:
 
 
 def measure_regret(run: Run, *, offset: bool = False, starts: int = 4) -> Regret:
-    """Compare a run with K alone, the best gain found from `starts` starts, and the best fixed M."""
+    """Compare `run` with K alone, the best gain found from `starts` starts, and the best fixed M.
+
+        regret[j] = sum over t of (network cost at agent j's x and u) - (that of the comparator)
+
+    `offset` gives the fixed M a constant term, as `Adaptive` has.
+    """
     return Regret(
         network_cost(run),
         gain_alone(run),

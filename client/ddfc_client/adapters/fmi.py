@@ -25,6 +25,7 @@ class FmuPlant:
 
     An FMU holds native code, which this loads and runs: use only FMUs that you trust.
 
+    path: the .fmu file.
     inputs: the variables that take u. states: those that make up x, in the model's order.
     disturbances: further inputs, set by `advance`. An FMI 3 array counts as all its entries.
     parameters: start values by name.
@@ -63,6 +64,7 @@ class FmuPlant:
 
     @property
     def time(self) -> float:
+        """The simulated time, in seconds."""
         return self._steps * self.dt
 
     def advance(self, u: ArrayLike, d: ArrayLike | None = None) -> Floats:
@@ -83,6 +85,7 @@ class FmuPlant:
         return self.state
 
     def close(self) -> None:
+        """Free the instance, and remove its unpacked files."""
         self._cleanup.close()
         self._running = False
 

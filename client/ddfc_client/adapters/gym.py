@@ -16,6 +16,7 @@ from ddfc_engine.arrays import Floats, one_per_agent
 class GymPlant:
     """Resets `env`, whose actions must be a `Box`, and steps it. Rewards are ignored.
 
+    seed: for the reset.
     observe: turns an observation into the state. Default: the observation, flattened. The parts of a `Dict`
         or a `Tuple` are joined in the order of the observation space.
     """
@@ -77,7 +78,7 @@ def _flattened(value: Any, space: Any) -> Floats:
 
 
 def linearize_mujoco(env: Any, x: ArrayLike | None = None, u: ArrayLike | None = None) -> Linearization:
-    """Linearize one step of a MuJoCo environment in the state (qpos, qvel), leaving it untouched.
+    """Linearize one step of the MuJoCo environment `env` in the state (qpos, qvel), leaving it untouched.
 
     The equilibrium is sought from the guess (x, u), by default the model's initial pose and no control.
     """

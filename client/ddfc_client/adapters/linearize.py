@@ -23,7 +23,7 @@ _Step = Callable[[Floats], Floats]
 
 @dataclass(frozen=True, eq=False)
 class Linearization:
-    """x' - x0 = A (x - x0) + B (u - u0) near the equilibrium (x0, u0)."""
+    """x' - x0 = A (x - x0) + B (u - u0) near the equilibrium (x0, u0), with A and B in `dynamics`."""
 
     dynamics: Dynamics
     x0: Floats
@@ -42,6 +42,13 @@ def linearize(
     Each entry is moved by `nudge`, times its size where that is above 1. It is moved further where `step`
     answers in single precision or to a few decimals. A `step` that jumps at the equilibrium,
     as an angle does where it wraps, is refused.
+
+    `dt` is the period of a step, for the model's record.
+
+    Example:
+        >>> model = linearize(lambda x, u: 0.5 * np.sin(x) + u, x=0, u=0)
+        >>> model.dynamics.A.round(6), model.dynamics.B.round(6)
+        (array([[0.5]]), array([[1.]]))
     """
     from scipy import linalg
 

@@ -14,7 +14,7 @@ _NAME = re.compile(r"(|.*[-_. ])(A[cd]?|B[cduw12]?|E[cd]?|[QRK]|dt|Ts)(|[-_. ].*
 
 
 def read_matrix(path: str | Path) -> np.ndarray:
-    """The matrix in a CSV file, with or without labels for its rows and columns."""
+    """The matrix in the CSV file at `path`, with or without labels for its rows and columns."""
     path = Path(path)
     return _matrix(_choose(read_layouts(path), None), None)
 

@@ -19,6 +19,7 @@ def write_policy(path: Path, policy: Policy, K: np.ndarray) -> None:
 
 
 def read_policy(path: Path) -> Policy:
+    """The policy in the NPZ file at `path`, as `ddfc run` writes it, for `Spec(..., policy=)`."""
     arrays = _arrays(path)
     return Policy(arrays["M"], arrays.get("offset"), arrays.get("scale"), arrays.get("poles"))
 

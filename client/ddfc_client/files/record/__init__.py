@@ -55,6 +55,7 @@ def read_record(
     """Read a log: a text table, a LabVIEW, ROS or oscilloscope export, or a MAT, NPZ or NPY file.
 
     Args:
+        path: The file.
         columns: Names, or positions in the file counted from 1. Default: every column of numbers that does
             not count time or samples.
         separator, decimal, encoding: Detected unless given.
