@@ -36,10 +36,11 @@ def scenario(text):
     return "scenario.toml"
 
 
-def test_the_demo_starts_its_own_server_beats_k_alone_and_leaves_no_file(tmp_path):
+def test_the_demo_starts_its_own_server_beats_k_and_its_rivals_and_leaves_no_file(tmp_path):
     command = [sys.executable, "-c", "from ddfc_client.cli import main; main()", "demo", "--json"]
     summary = json.loads(subprocess.run(command, cwd=tmp_path, capture_output=True, check=True).stdout)
     assert len(summary["agents"]) == 4 and all(agent["ratio"] < 0.7 for agent in summary["agents"])
+    assert summary["verdict"] == "better" and summary["matched_by"] is None
     assert not list(tmp_path.iterdir())
 
 

@@ -36,7 +36,7 @@ def signal(scenario):
 
 
 def test_the_demo_follows_the_clohessy_wiltshire_equations():
-    n, dt = 0.0011, 30
+    n, dt = 0.0011, 300
     A = np.eye(6, k=3)
     A[3, 0], A[3, 4], A[4, 3], A[5, 2] = 3 * n**2, 2 * n, -2 * n, -(n**2)
     assert np.allclose(build(DEMO.read_text("utf-8")).spec.dynamics.A, expm(A * dt), rtol=1e-12)
