@@ -1,23 +1,60 @@
+"""The tutorial's commands in their order, with a shorter simulation and seconds on the rig."""
+
+import json
 import re
 import shlex
 import shutil
 import subprocess
 import sys
+import time
+from contextlib import ExitStack
 from pathlib import Path
 
+import pytest
+
 ROOT = Path(__file__).parents[2]
+PAGE = (ROOT / "docs/tutorial.md").read_text(encoding="utf-8")
+COMMANDS = re.findall(r"^(?:ddfc|python) .*", "".join(re.findall(r"```sh(.*?)```", PAGE, re.S)), re.M)
 
 
 def test_the_tutorial_can_be_followed(ddfc, server, tmp_path):
     shutil.copytree(ROOT / "examples/scenarios", tmp_path, dirs_exist_ok=True)
-    page = (ROOT / "docs/tutorial.md").read_text(encoding="utf-8")
-    script = re.search(r"```python\n(.*?)```", page, re.DOTALL)[1]
-    Path("rig.py").write_text(script.replace("127.0.0.1:50051", server.address).replace("=2000", "=20"))
-    briefly = {"run": ["--rounds", 50, "--target", server.address], "watch": ["--count", 1]}
-    for line in re.findall(r"^(?:ddfc|python) .*", "".join(re.findall(r"```sh(.*?)```", page, re.S)), re.M):
-        program, *words = shlex.split(line)
-        if program == "python":
-            subprocess.run([sys.executable, *words], check=True)
-        else:
-            ddfc(*words, *briefly.get(words[0], []), env={"DDFC_TARGET": server.address})
-    assert Path("motor.ddfc").exists() and len(list(tmp_path.glob("ddfc-runs/*/report.html"))) == 2
+    script = re.search(r"```python\n(.*?)```", PAGE, re.S)[1]
+    Path("rig.py").write_text(script.replace("127.0.0.1:50051", server.address))
+    env, said = {"DDFC_TARGET": server.address}, {}
+    briefly = {
+        "run": ["--rounds", 600, "--no-hindsight", "--target", server.address],
+        "watch": ["--count", 1],
+    }
+
+    def wait_until(holds):
+        while not holds(json.loads(ddfc("watch", "mill", "--count", 1, "--json", env=env).stdout)):
+            assert rig.poll() is None
+            time.sleep(0.1)
+
+    with ExitStack() as running:
+        for line in COMMANDS:
+            match shlex.split(line):
+                case ["python", program, ">", log]:
+                    Path(log).write_bytes(subprocess.check_output([sys.executable, program]))
+                case ["python", program]:
+                    rig = running.enter_context(subprocess.Popen([sys.executable, program]))
+                    running.callback(rig.terminate)
+                    while "mill" not in ddfc("sessions", "list", env=env).stdout and rig.poll() is None:
+                        time.sleep(0.1)
+                    wait_until(lambda status: (status["saving"][0] or 0) > 0.1 and status["trim"] == [[0]])
+                case ["ddfc", command, *words]:
+                    said[command] = ddfc(command, *words, *briefly.get(command, []), env=env).stdout
+                    if words[0] == "authority":
+                        wait_until(lambda status, most=float(words[2]): 0 < abs(status["trim"][0][0]) <= most)
+
+    def figure(pattern, text):
+        return float(re.search(pattern, text)[1])
+
+    margin = figure(r"on the model +0 to (\S+)", said["inspect"])
+    assert margin == pytest.approx(figure(r"\*\*(\S+) times", PAGE), abs=0.05)
+    saving = figure(r"ddfc saves (\d+)%", said["replay"])
+    assert saving == pytest.approx(figure(r"ddfc saves \*\*(\d+)%", PAGE), abs=2)
+    assert "less than your controller alone" in said["run"] and "shadow mode" in said["watch"]
+    assert figure(r"MILL_ORDER (\d+)", Path("trim.c").read_text()) == figure(r"\*\*(\d+) states", PAGE)
+    assert Path("mill.ddfc").exists() and len(list(tmp_path.glob("ddfc-runs/*/report.html"))) == 1
