@@ -3,7 +3,7 @@
     ddfc-server &
     python examples/hardware_in_the_loop.py --rigs 3 --seconds 30
 
-Stop the server while it runs: every rig goes on under -Kx, and learns on when the server is back.
+Stop the server while it runs: every rig goes on under its fallback, and learns on when the server is back.
 To put a rig on another machine, start it there with --session ID --agent N.
 """
 
