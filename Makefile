@@ -45,8 +45,8 @@ bench: $(VENV)/.has-bench
 	@missed=0; for name in engine service cluster logs; do \
 		$(BIN)/python -m benchmarks.$$name || missed=1; done; exit $$missed
 
-bench-control: $(VENV)/.has-base
-	@missed=0; for name in control identification; do \
+bench-control: $(VENV)/.has-test
+	@missed=0; $(BIN)/python -m benchmarks.rigs || missed=1; for name in control loops identification; do \
 		$(BIN)/python -m benchmarks.$$name --data $(DATA) || missed=1; done; exit $$missed
 
 # Needs root, buildah and debootstrap.

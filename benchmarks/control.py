@@ -1,29 +1,38 @@
 """Does `Adaptive`, with one set of defaults, beat K alone and stay safe?
 
-python -m benchmarks.control --data ../shared [--only suite,large,...] [--seed N]
+python -m benchmarks.control --data ../shared [--only suite,large,...] [--seed N] [--method gradient]
 """
 
-from collections.abc import Iterator
+import itertools
+from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from benchmarks import plant_suite as suite
 from benchmarks.plant_suite import SIGNALS, Plant, best_ratio, cost_of_gain, simulate, synthetic, total_cost
 from benchmarks.targets import at_least, at_most, finish, parser_for, show
-from ddfc_engine import Dynamics, Graph, Network, Quadratic, Spec
+from ddfc_engine import Adaptive, Dynamics, Graph, Network, Quadratic, Spec
+from ddfc_engine.analysis.observer import RATES, DisturbanceObserver
 
 WORTH_SAVING = 0.9
 RING = 8
+learner = Adaptive()  # --method replaces it
 
 
 def network_for(plant: Plant, **options) -> Network:
-    return Network(Spec(Dynamics(plant.A, plant.B), K=plant.K, H=suite.H, **options))
+    return Network(Spec(Dynamics(plant.A, plant.B), K=plant.K, H=suite.H, learner=learner, **options))
 
 
 def ratios(plant: Plant, w: np.ndarray, network: Network) -> np.ndarray:
     """Each agent's cost over that of K alone, under w of shape (rounds, agents, n)."""
     return total_cost(*simulate(plant.A, plant.B, w, network.step)) / cost_of_gain(plant, w)
+
+
+def observer_ratio(plant: Plant, w: np.ndarray) -> float:
+    spec = Spec(Dynamics(plant.A, plant.B), K=plant.K)
+    return min(ratios(plant, w, DisturbanceObserver(spec, rate))[0] for rate in RATES)
 
 
 def synthetic_runs(plants: list[Plant], seed: int) -> Iterator[tuple[Plant, str, np.ndarray]]:
@@ -43,16 +52,20 @@ def plant_suite(data: Path, seed: int) -> None:
     plants = suite.load_plants(data)
     for label, runs, least_tenth in (
         ("synthetic", synthetic_runs(plants, seed), 0.9),
-        ("records", measured_runs(plants, data), 0.8),
+        ("records", measured_runs(plants, data), 0.85),
     ):
-        results, captured = {}, []
+        results, captured, observed, rival = {}, [], {}, []
         for plant, name, w in runs:
             results[f"{plant.name}, {name}"] = ratio = ratios(plant, w[:, None], network_for(plant))[0]
+            observed[f"{plant.name}, {name}"] = theirs = observer_ratio(plant, w[:, None])
             if (best := best_ratio(plant, w)) < WORTH_SAVING:
                 captured.append((1 - ratio) / (1 - best))
+                rival.append((1 - theirs) / (1 - best))
         at_most(f"{label}: worst ratio", 1.03, *worst(results))
         at_least(f"{label}: captured, median", 0.98, np.median(captured), f"{len(captured)} runs")
         at_least(f"{label}: captured, 10th percentile", least_tenth, np.percentile(captured, 10))
+        show("    disturbance observer: worst ratio", *worst(observed))
+        show("    its captured, median", np.median(rival), f"10th percentile {np.percentile(rival, 10):.3g}")
 
 
 def large_plants(data: Path, seed: int) -> None:
@@ -86,18 +99,75 @@ def split_costs(data: Path, seed: int) -> None:
         show("    on the median plant, without gossip", np.median(list(apart.values())))
 
 
+def changing_optimum(data: Path, seed: int) -> None:
+    """Under the switching sine, the yardstick is the best fixed M for each stretch by itself."""
+    captured = {}
+    for plant in suite.load_plants(data):
+        w = synthetic(plant, "switching", seed)
+        stretches = np.split(w, len(w) // suite.STRETCH)
+        costs = [cost_of_gain(plant, part[:, None])[0] for part in stretches]
+        best = np.average([best_ratio(plant, part) for part in stretches], weights=costs)
+        if best < WORTH_SAVING:
+            captured[plant.name] = (1 - ratios(plant, w[:, None], network_for(plant))[0]) / (1 - best)
+    show("switching sine: captured of each stretch's best, median", np.median(list(captured.values())))
+    name = min(captured, key=captured.get)
+    show("    on the worst plant", captured[name], f"{name}; {len(captured)} plants")
+
+
+class Fault(NamedTuple):
+    gain: float = 1.0  # the true B over the model's
+    delay: int = 0
+    frozen: slice = slice(0)  # the sensors that stop in round 2,000
+
+    def leaves_stable(self, plant: Plant) -> bool:
+        (n, p), K = plant.B.shape, plant.K.copy()
+        K[:, self.frozen] = 0
+        queue = np.eye(n + p * self.delay, k=-p)
+        queue[: n + p] = 0
+        queue[:n, :n] = plant.A if self.delay else plant.A - self.gain * plant.B @ K
+        if self.delay:
+            queue[:n, -p:], queue[n : n + p, :n] = self.gain * plant.B, -K
+        return abs(np.linalg.eigvals(queue)).max() < 1
+
+    def cost(self, plant: Plant, w: np.ndarray, control: Callable) -> float:
+        seen, rounds = np.zeros((1, len(plant.A))), itertools.count()
+
+        def through_the_sensors(x: np.ndarray) -> np.ndarray:
+            last, seen[:] = seen[:, self.frozen].copy(), x
+            if next(rounds) > 2000:
+                seen[:, self.frozen] = last
+            return control(seen)
+
+        return total_cost(
+            *simulate(plant.A, self.gain * plant.B, w[:, None], through_the_sensors, self.delay)
+        )[0]
+
+
+def under_faults(faults: dict[str, Fault], data: Path, seed: int) -> None:
+    for label, fault in faults.items():
+        results = {
+            f"{plant.name}, {signal}": fault.cost(plant, w, network_for(plant).step)
+            / fault.cost(plant, w, plant.gain_alone)
+            for plant, signal, w in synthetic_runs(suite.load_plants(data), seed)
+            if fault.leaves_stable(plant)
+        }
+        at_most(f"{label}: median ratio", 1.2, np.median(list(results.values())))
+        at_most("    worst", 1.5, *worst(results))
+
+
 def model_error(data: Path, seed: int) -> None:
-    for label, gain, delay in (("B x 0.5", 0.5, False), ("B x 2", 2.0, False), ("input delay", 1.0, True)):
-        results = {}
-        for plant, signal, w in synthetic_runs(suite.load_plants(data), seed):
-            A, B, K, p = plant.A, gain * plant.B, plant.K, len(plant.K)
-            closed_loop = np.block([[A, B], [-K, np.zeros((p, p))]]) if delay else A - B @ K
-            if abs(np.linalg.eigvals(closed_loop)).max() < 1:
-                learned = simulate(A, B, w[:, None], network_for(plant).step, delay)
-                alone = simulate(A, B, w[:, None], plant.gain_alone, delay)
-                results[f"{plant.name}, {signal}"] = (total_cost(*learned) / total_cost(*alone))[0]
-        at_most(f"{label}: worst ratio", 2, *worst(results))
-        show("    median", np.median(list(results.values())))
+    under_faults({"B x 0.5": Fault(0.5), "B x 2": Fault(2), "a round of delay": Fault(delay=1)}, data, seed)
+
+
+def gross_faults(data: Path, seed: int) -> None:
+    faults = {
+        "wired backwards": Fault(-1),
+        "B x 4": Fault(4),
+        "10 rounds of delay": Fault(delay=10),
+        "the first sensor freezes": Fault(frozen=slice(1)),
+        "all sensors freeze": Fault(frozen=slice(None)),
+    }
+    under_faults(faults, data, seed)
 
 
 def units(data: Path, seed: int) -> None:
@@ -112,7 +182,9 @@ def units(data: Path, seed: int) -> None:
             ):
                 X, U = np.r_[state, np.ones(n - 1)], np.r_[control, np.ones(p - 1)]
                 A, B, K = X[:, None] * plant.A / X, X[:, None] * plant.B / U, U[:, None] * plant.K / X
-                network = Network(Spec(Dynamics(A, B), cost=Quadratic(price / X**2, price / U**2), K=K))
+                network = Network(
+                    Spec(Dynamics(A, B), None, Quadratic(price / X**2, price / U**2), K, learner=learner)
+                )
                 _, u = simulate(A, B, size * w * X, network.step)
                 difference = abs(u / U / size - expected).max() / abs(expected).max()
                 results[f"{plant.name}, {what} x {factor:g}"] = difference
@@ -156,7 +228,9 @@ PARTS = {
     "suite": plant_suite,
     "large": large_plants,
     "split": split_costs,
+    "changing": changing_optimum,
     "model": model_error,
+    "faults": gross_faults,
     "units": units,
     "hard": hard_cases,
     "million": million_rounds,
@@ -166,7 +240,9 @@ if __name__ == "__main__":
     parser = parser_for(__doc__, PARTS)
     parser.add_argument("--data", type=Path, required=True, help="the folder with plants/ and records/")
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--method", choices=("least_squares", "gradient"), help="default: by size")
     arguments = parser.parse_args()
+    learner = Adaptive(arguments.method)
     for part in arguments.only:
         part(arguments.data, arguments.seed)
     finish()

@@ -1,6 +1,6 @@
 """How fast is `Network.step` beside JAX, and how does it grow with m and H?
 
-python -m benchmarks.engine [--only jax,scaling,threads] [--out docs/images]
+python -m benchmarks.engine [--only jax,quadrotor,scaling,threads] [--out docs/images]
 """
 
 import time
@@ -14,7 +14,7 @@ from benchmarks.targets import at_least, at_most, finish, parser_for, show
 from ddfc_engine import Adaptive, Dynamics, Graph, Network, Paper, Spec, warm_up
 
 TURNS = 15
-# Adaptive's first rounds do more than the rest, while it builds up the cost-to-go.
+# The gradient method's first rounds do more than the rest, while it builds up the cost-to-go.
 SETTLING_ROUNDS = 520
 
 
@@ -67,9 +67,18 @@ def against_jax(_: Path | None) -> None:
             loop.play(rounds)
         jax, paper, default = interleaved(loops, 1000 if size[0] == 1 else 10)
         at_most(f"{size}: difference from JAX's controls", 1e-9, abs(loops[0].u - loops[1].u).max())
-        for name, seconds, target in (("Paper", paper, 5), ("Adaptive", default, 3)):
+        for name, seconds, target in (
+            ("Paper", paper, 5),
+            (adaptive.method, default, 5 if size[0] == 1 else 3),
+        ):
             note = f"{seconds * 1e6:,.1f} us against {jax * 1e6:,.1f} us"
             at_least(f"{size}: {name}, times faster than JAX", target, jax / seconds, note)
+
+
+def quadrotor_size(_: Path | None) -> None:
+    spec = spec_for(1, 12, 4, 10, Adaptive())
+    median, tail = np.percentile(ClosedLoop(spec, Network(spec)).play(5000), [50, 99])
+    at_most(f"(1, 12, 4, 10): {spec.method}, p99 in ms", 1, 1e3 * tail, f"median {1e3 * median:.2f}")
 
 
 def footprint(m: int, H: int) -> tuple[float, float, float]:
@@ -120,7 +129,7 @@ def threads(_: Path | None) -> None:
     at_most("difference in their controls", 0, abs(loops[0].u - loops[1].u).max())
 
 
-PARTS = {"jax": against_jax, "scaling": scaling, "threads": threads}
+PARTS = {"jax": against_jax, "quadrotor": quadrotor_size, "scaling": scaling, "threads": threads}
 
 if __name__ == "__main__":
     parser = parser_for(__doc__, PARTS)

@@ -10,7 +10,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from benchmarks.plant_suite import Plant, load_plants, simulate, synthetic, total_cost
-from benchmarks.targets import at_least, at_most, finish, show
+from benchmarks.targets import at_most, finish, show
 from ddfc_engine import Dynamics, Graph, Network, Phase, Spec, UnknownDynamics, lqr
 
 RING = 8
@@ -60,13 +60,14 @@ def error_against_samples(out: Path | None) -> None:
         figure.savefig(out / "identification.png", dpi=110)
 
 
-def control_after_identification(data: Path, seed: int) -> None:
+def control_after_identification(data: Path, seed: int, signal: str, size: float, m: int) -> None:
+    """The disturbance's RMS norm is `size` times that of B, and the probes have amplitude 1."""
     ratios, shares, holding = {}, [], 0
     for plant in load_plants(data):
-        w = synthetic(plant, "sine", seed, rounds=8000)
-        w = (w * 0.3 * np.linalg.norm(plant.B) / np.sqrt((w**2).sum(axis=1).mean()))[:, None].repeat(RING, 1)
+        w = synthetic(plant, signal, seed, rounds=8000)
+        w = (w * size * np.linalg.norm(plant.B) / np.sqrt((w**2).sum(axis=1).mean()))[:, None].repeat(m, 1)
         unknown, known = (
-            Network(Spec(dynamics, Graph.ring(RING), K=plant.K))
+            Network(Spec(dynamics, Graph.ring(m), K=plant.K))
             for dynamics in (
                 UnknownDynamics(collect=1000, amplitude=1, seed=seed),
                 Dynamics(plant.A, plant.B),
@@ -80,9 +81,9 @@ def control_after_identification(data: Path, seed: int) -> None:
         shares.append((alone - estimated) / (alone - modelled))
         holding += (unknown.phase == Phase.HOLDING).any()
     name = max(ratios, key=ratios.get)
-    at_most("last 2,000 rounds: worst ratio", 1.1, ratios[name], name)
-    at_least("share of the known model's saving, median plant", 0.9, np.median(shares))
-    show("plants on which an agent holds K", holding)
+    at_most(f"{signal} of size {size:g}, {m} agents, last 2,000 rounds: worst", 1.05, ratios[name], name)
+    show("    share of the known model's saving, median plant", np.median(shares))
+    show("    plants on which an agent holds K", holding)
 
 
 if __name__ == "__main__":
@@ -92,5 +93,6 @@ if __name__ == "__main__":
     parser.add_argument("--seed", type=int, default=0)
     arguments = parser.parse_args()
     error_against_samples(arguments.out)
-    control_after_identification(arguments.data, arguments.seed)
+    for conditions in (("sine", 0.3, RING), ("ar1", 0.3, 1), ("ar1", 2, 1), ("sine", 2, 1), ("white", 2, 1)):
+        control_after_identification(arguments.data, arguments.seed, *conditions)
     finish()

@@ -13,6 +13,7 @@ from ddfc_engine import Dynamics, lqr
 
 H = 10
 ROUNDS = 10_000
+STRETCH = 2000  # rounds between the switching sine's changes
 LARGEST_SMALL_PLANT = 12
 SIGNALS = ("white", "sine", "constant", "ar1", "switching")
 
@@ -60,7 +61,7 @@ def synthetic(plant: Plant, signal: str, seed: int = 0, rounds: int = ROUNDS) ->
         "sine": lambda: np.sin(0.2 * t + phase) + 0.05 * noise,
         "constant": lambda: 1 + 0.05 * noise,
         "ar1": lambda: lfilter([1], [1, -0.95], noise, axis=0),
-        "switching": lambda: np.sin(np.where(t // 2000 % 2, 0.45, 0.08) * t + phase) + 0.05 * noise,
+        "switching": lambda: np.sin(np.where(t // STRETCH % 2, 0.45, 0.08) * t + phase) + 0.05 * noise,
     }[signal]()
     return d @ plant.E.T
 
@@ -72,9 +73,9 @@ def measured(plant: Plant, data: Path) -> Iterator[tuple[str, np.ndarray]]:
 
 
 def simulate(
-    A: np.ndarray, B: np.ndarray, w: np.ndarray, control: Callable, delay: bool = False, x1=0.0
+    A: np.ndarray, B: np.ndarray, w: np.ndarray, control: Callable, delay: int = 0, x1=0.0
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Close the loop from x1 under w, (rounds, agents, n). `delay` applies each control a round late."""
+    """Close the loop from x1 under w, (rounds, agents, n). `delay` is in rounds."""
     x, u = np.zeros((len(w) + 1, *w.shape[1:])), np.zeros((len(w), w.shape[1], B.shape[1]))
     x[0] = x1
     for t in range(len(w)):

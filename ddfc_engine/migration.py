@@ -76,8 +76,8 @@ class Version1:
         if state.unknown:
             self._take_estimates(state, agents, snapshot["models"][:, self._model["step"]])
         self._take_memory(state, agents, old)
-        frame = self._take_references(state, agents, old)
-        self._take_messages(state, agents, snapshot["messages"], frame)
+        offered, frame = self._take_references(state, agents, old)
+        self._take_messages(state, agents, snapshot["messages"], offered, frame)
         return state
 
     def _take_status(self, state: State, agents: Ints, old: Ints) -> None:
@@ -125,23 +125,25 @@ class Version1:
             state.memory[agents, field] = old[name]
         state.memory[agents, own.control.sent] = old["played"][:, spec.n :]
 
-    def _take_references(self, state: State, agents: Ints, old: dict[str, Floats]) -> Floats:
-        """The baseline now feeds the costs' references forward. Returns the frame that they agree on."""
+    def _take_references(self, state: State, agents: Ints, old: dict[str, Floats]) -> tuple[Floats, Floats]:
+        """The baseline now feeds the costs' references forward. Returns their mean offer, and the frame."""
         spec, own, d = self._spec, state.layout.private.at, self._spec.n + self._spec.p
         with_input, origin = bool(old["ref"][:, spec.n :].any()), np.r_[spec.x0, spec.u0]
         W, ref = np.zeros((spec.m, d, d)), np.zeros((spec.m, d))
         W[agents], ref[agents] = old["W"].reshape(-1, d, d), old["ref"]
         table = CostTable(spec.n, W, ref + origin, np.zeros(1), np.zeros(0), None, True, with_input)
         held = state.held_at(agents, table)
-        frame = held.mean(axis=0)
+        says = state.says(held, W[agents])
+        state.memory[agents, own.reference.offered] = offered = np.c_[held, says]
+        frame = held.sum(axis=0) / max(says.sum(), 1)
         state.memory[agents, own.reference.own], state.memory[agents, own.reference.frame] = held, frame
         state.memory[agents, own.reference.feedforward] = state.feedforward(held)
         trim = state.feedforward(old["played"] - held)
         state.memory[agents, own.control.trim] = trim * (state.status[agents, column.ROUND, None] > 0)
         state.status[agents, column.REFERENCE] = column.CHANGED | column.WITH_INPUT * with_input
-        return frame
+        return offered.mean(axis=0), frame
 
-    def _take_messages(self, state: State, agents: Ints, old: Floats, frame: Floats) -> None:
+    def _take_messages(self, state: State, agents: Ints, old: Floats, offered: Floats, frame: Floats) -> None:
         said, spec = state.layout.message.at, self._spec
         new = np.zeros((len(agents), 2, state.layout.message_width))
         policies = np.isin(old[..., 0], (column.POLICY, column.FROZEN_POLICY))
@@ -150,7 +152,7 @@ class Version1:
         places = {"kind": said.kind, "gains": said.M, "scale": said.scale, "age": said.gradient.age}
         for name, field in (places | {"digest": said.digest, "dissent": said.dissent}).items():
             new[policies, field] = old[policies, self._message[name]]
-        new[policies, said.frame] = frame
+        new[policies, said.frame] = offered
         new[policies, said.M.stop - spec.p : said.M.stop] -= state.feedforward(frame)
         state.messages[agents] = new
         if (learning := agents[state.status[agents, column.MODE] == Phase.LEARNING]).size:

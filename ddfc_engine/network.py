@@ -144,8 +144,6 @@ class Network:
             self._state.take_over(indices, trim, withdrawn, applied, gap)
         if references:
             self._state.ask_reference(indices, *references)
-        if gap:
-            self._abandon_solve(indices)
         u = np.empty((count, self._p))
         if outcome := self._stepper.step(indices, x, applied, u, _UNWANTED, gap):
             self._follow_up(outcome, indices, x)
@@ -217,9 +215,7 @@ class Network:
 
     def freeze(self, agents: Agents = None) -> None:
         """Have `agents` keep playing their policies as they are. The guard stays on."""
-        indices = self.group(agents).indices
-        self._state.status[indices, column.IS_FROZEN] = 1
-        self._abandon_solve(indices)
+        self._state.status[self.group(agents).indices, column.IS_FROZEN] = 1
 
     def resume(self, agents: Agents = None) -> None:
         """Have `agents` learn again, after `freeze`."""
@@ -395,11 +391,6 @@ class Network:
         snapshots.restore(self._state, snapshot)
         self._custom.replace(snapshot["agents"], None)
         self._stepper.rebind()
-
-    def _abandon_solve(self, indices: Ints) -> None:
-        """A solve is spread over rounds that learn, and would be wrong if it missed one."""
-        if self.spec.method == "least_squares":
-            self._state.memory[indices, self._own.least_squares.solving] = 0
 
     def _follow_up(self, outcome: int, indices: Ints, x: Floats) -> None:
         if outcome == BAD_STATE:

@@ -28,8 +28,8 @@ class Reason(IntEnum):
 EXPLANATIONS = {
     Reason.NONE: "",
     Reason.COST_ROSE: (
-        "the measured cost rose above what is normal without the trim; playing the baseline for a while, "
-        "to find out whether model error or the load is the cause"
+        "as measured, the policy seems to cost more than K alone, or your own controller; "
+        "playing the baseline for a while, to find out whether model error or the load is the cause"
     ),
     Reason.MODELLED_HARM: (
         "even by the model, the policy would cost more than K alone, or your own controller; "

@@ -127,6 +127,11 @@ class State:
         cheapest = np.linalg.solve(G @ W @ G.mT + ridge * np.eye(spec.p), G @ W @ refs)
         return np.where(abs(G).max(axis=(1, 2))[:, None, None] > 0, G.mT @ cheapest, refs)
 
+    def says(self, held: Floats, W: Floats) -> Floats:
+        """Each agent's weight in the mean of the z that they are `held` at, as in kernel/reference.py."""
+        weighs_state = np.diagonal(W, axis1=1, axis2=2)[:, : self.spec.n].any(axis=1)
+        return 1.0 * (weighs_state | held.any(axis=1))
+
     def feedforward(self, z: Floats) -> Floats:
         """The control at x = 0 of the baseline about z."""
         return z[..., self.spec.n :] + z[..., : self.spec.n] @ self.spec.K.T
@@ -206,7 +211,8 @@ class State:
         """A Policy's offset includes it. Where the agents' references differ, they agree on the mean."""
         if self.unknown:
             return self.feedforward(self.held_at(agents, self._first_cost))
-        return self.feedforward(self.held_at(np.arange(self.spec.m), self._first_cost).mean(axis=0))
+        held = self.held_at(np.arange(self.spec.m), self._first_cost)
+        return self.feedforward(held.sum(axis=0) / max(self.says(held, self._first_cost.W).sum(), 1))
 
     # Accounts
 

@@ -29,7 +29,7 @@ from ddfc_engine.layout.status import AGE, IS_FROZEN, LEAST_SQUARES, REASON, TRI
 from ddfc_engine.phase import Reason
 
 TOLERANCE = 1.1
-BUDGET = 4.0
+BUDGET = 6.0
 ECHO = 4.0
 LONGEST_HOLD = 8.0
 QUIET = 0.01  # an effect that costs this share of `claimed` has died away
@@ -82,24 +82,28 @@ def watch(agent: Agent, message: Message) -> None:
     elif overridden:
         guard.withheld = min(guard.withheld + 1 / WITHDRAWAL, 1.0)
     elif guard.withheld:
-        guard.withheld = max(guard.withheld - 1 / (span(agent) * caution(agent)), 0.0)
+        rounds = span(agent) * caution(agent) * max(guard.acquittals, 1.0)
+        guard.withheld = max(guard.withheld - 1 / rounds, 0.0)
 
 
 @inlined
 def _play(agent: Agent, cost: float, natural: float) -> None:
     guard, age = agent.own.guard, agent.status[AGE]
     quiet = ECHO * guard.lingering <= QUIET * guard.claimed
-    if quiet or age <= span(agent):
+    young = age <= span(agent)
+    if quiet or young:
         guard.normal += (natural - guard.normal) * max(recent_rate(agent), 1 / age)
     elif ECHO * ECHO * guard.claimed < guard.normal:
         guard.normal *= 1 - max(long_rate(agent), YOUTH / age)
-    guard.excess = 0.0 if quiet else max(guard.excess + cost - TOLERANCE * guard.normal, 0.0)
+    # A policy that was given plays from the start, while the plant's cost is still building up.
+    allowance = TOLERANCE * (max(guard.normal, natural) if young else guard.normal)
+    guard.excess = 0.0 if quiet else max(guard.excess + cost - allowance, 0.0)
     guard.spent += cost
     guard.played += 1
     guard.convictions = max(guard.convictions - long_rate(agent), 0.0)
     guard.acquittals = max(guard.acquittals - long_rate(agent), 0.0)
     budget = BUDGET * span(agent) * 2.0 ** (guard.acquittals - min(guard.convictions, 1.0))
-    if guard.excess > guard.normal * min(budget, age):
+    if guard.excess > guard.normal * min(budget, max(age, span(agent))):
         agent.status[REASON] = Reason.COST_ROSE.value
         agent.status[TRIPS] += 1
         guard.claimed_at_trip = guard.claimed
@@ -108,27 +112,39 @@ def _play(agent: Agent, cost: float, natural: float) -> None:
 @compiled
 def _hold(agent: Agent, cost: float) -> None:
     guard, rounds = agent.own.guard, span(agent)
-    longest = LONGEST_HOLD * rounds * 2.0**guard.convictions
-    shortest = min(rounds / 2 * 2.0 ** (guard.acquittals + guard.convictions), longest)
+    shortest = rounds / 2 * 2.0 ** (guard.acquittals + guard.convictions)
+    longest = max(LONGEST_HOLD * rounds * 2.0**guard.convictions, shortest)
     guard.waited += 1
     if guard.lingering > QUIET * guard.claimed and guard.waited < longest:
         guard.claimed_at_trip = max(guard.claimed_at_trip, guard.claimed)
         return
-    # The true loop may ring for longer than the modelled one.
     guard.held += 1
     measured = math.ceil(guard.held - rounds / 2)
     if measured <= 0:
         return
     guard.without += (cost - guard.without) / measured
+    guard.late += (cost - guard.late) * 2 / (measured + 1)
     guard.recent += (cost - guard.recent) / rounds
     guard.peak = max(guard.peak, guard.recent)
+    guard.steady = guard.steady + 1 if guard.late >= (1 - QUIET) * guard.without else 0.0
+
     # A load that comes in bursts is allowed for, the less so after a conviction.
-    peak = guard.without + max(guard.peak - guard.without, 0.0) / caution(agent)
-    dearer = guard.spent > TOLERANCE * guard.played * guard.without + BUDGET / 2 * rounds * (
-        peak - guard.without
-    )
-    guilty = dearer or guard.claimed_at_trip > ECHO * peak
-    if measured >= (longest if guilty else shortest):
+    burst = max(guard.peak - guard.without, 0.0) / caution(agent)
+    dearer = guard.spent > TOLERANCE * guard.played * guard.without + BUDGET / 2 * rounds * burst
+    guilty = dearer or guard.claimed_at_trip > ECHO * (guard.without + burst)
+    # The true loop may ring for far longer than the modelled one. To take that for a higher normal would
+    # allow a harder kick, and so on without end. So a high cost that is not rising by itself is watched
+    # the longer the higher it is, and measured anew for as long as it falls.
+    needed, falling = max(shortest, (guard.waited - guard.held) / YOUTH), False
+    if guilty:
+        needed, falling = longest, TOLERANCE**2 * guard.late < guard.without
+    elif guard.without > 2 * guard.normal:
+        falling = guard.steady < min(rounds / 2, measured)
+        if guard.late < TOLERANCE * guard.without and guard.normal > 0:
+            needed = max(needed, min(shortest * math.sqrt(guard.without / guard.normal), longest))
+    if falling and measured >= (needed if guilty else 2 * needed):
+        guard.held, guard.recent, guard.peak = rounds / 2, 0.0, 0.0
+    elif not falling and measured >= needed:
         guard.convictions += guilty * (1 + guard.convictions)
         guard.acquittals = 0.0 if guilty else guard.acquittals + 1
         guard.normal = guard.without if guilty else max(guard.without, guard.normal)
@@ -139,8 +155,7 @@ def _hold(agent: Agent, cost: float) -> None:
 def _release(agent: Agent) -> None:
     """The trim returns, once the model sees no harm in it."""
     guard = agent.own.guard
-    guard.excess = guard.spent = guard.played = guard.waited = 0.0
-    guard.held = guard.without = guard.recent = guard.peak = 0.0
+    guard.excess = guard.spent = guard.played = guard.waited = guard.held = guard.recent = guard.peak = 0.0
     agent.status[REASON] = Reason.MODELLED_HARM.value
 
 

@@ -10,7 +10,7 @@ loop through M, and M'PM is that loop's squared gain (ddfc_engine/echo.py). The 
 back a fit to few samples, or to so short a run that the trims' effect has not yet shown. The Gram matrix
 J'WJ, the slope and the level are sums, so they are gossiped, and all agents solve for the network's cost.
 
-A solve is spread over PERIOD rounds, on a schedule that depends on nothing but the agent's age. M eases
+A solve is spread over PERIOD rounds of learning, so no reply waits and a replay is exact. M eases
 towards each target, since gains that cancel each other would kick the plant if they changed at once.
 """
 
@@ -29,7 +29,7 @@ from ddfc_engine.kernel.triangle import row_start
 from ddfc_engine.layout.messages import Message
 from ddfc_engine.layout.status import AGE
 
-ROBUSTNESS = 0.003
+ROBUSTNESS = 0.005
 PRIOR = 0.1
 PERIOD = 16
 _RIDGE = 1e-6  # of the diagonal, against round-off
@@ -124,16 +124,18 @@ def accumulate(agent: Agent, message: Message, W: Pointer) -> None:
 def improve(agent: Agent, message: Message) -> None:
     """This round's share of the solve, and a step towards the last one's result."""
     plan, state = agent.plan, agent.own.least_squares
-    gains, stage = plan.gains, agent.status[AGE] % PERIOD
+    gains, stage = plan.gains, int(state.stage) if 0 < state.stage < PERIOD else 0
     if stage == 0:
+        # With nothing to go on yet, a policy that was given stays as it is.
+        if agent.status[AGE] < PERIOD or not (message.least_squares.level or message.targeted):
+            return
         _assemble(agent, message)
-        state.solving = 1.0
-    elif state.solving:
+    else:
         first, stop = _rows_done(stage - 1, gains + 1), _rows_done(stage, gains + 1)
         triangle.factorize(state.factor, state.pivots, first, stop, gains)
-        if stage == PERIOD - 1:
-            triangle.substitute(state.target, state.factor, state.pivots, gains)
-            state.solving = 0.0
+    if stage == PERIOD - 1:
+        triangle.substitute(state.target, state.factor, state.pivots, gains)
+    state.stage = (stage + 1) % PERIOD
     blend(message.M, 2 * recent_rate(agent), state.target, gains)
 
 
@@ -151,7 +153,7 @@ def _assemble(agent: Agent, message: Message) -> None:
     scale(state.factor, 1.0, sums.gram, row_start(gains + 1))
     slope = state.factor + row_start(gains)
     samples = max(sums.samples, 1.0)
-    prior = PRIOR * H * n * pace(agent) / samples + 2 * (min(model.span, span(agent)) / samples) ** 2
+    prior = PRIOR * H * n * pace(agent) / samples + 2 * (span(agent) / samples) ** 2
     weight = ROBUSTNESS * caution(agent) + prior
     # A reference out of reach leaves a slope, whose sampling error would swamp a faint signal's penalty.
     prior_level = prior * math.sqrt(sums.level) * math.sqrt(sums.level + max(sums.pull, 0.0))
@@ -195,7 +197,7 @@ def follow_peaks(agent: Agent, message: Message) -> None:
     for j in range(plan.n):
         factor = follow_peak(agent, message, j)
         if factor < 1 and agent.model.unmoved[j]:
-            state.solving = 0.0
+            state.stage = 0.0
             for i in range(j, plan.gains - plan.p, plan.n):
                 message.M[i] *= factor
                 state.target[i] *= factor

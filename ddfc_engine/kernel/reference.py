@@ -18,22 +18,26 @@ from ddfc_engine.kernel.loop import long_rate
 from ddfc_engine.layout.messages import Message
 from ddfc_engine.layout.status import ASKED, CHANGED, EXPLICIT, REFERENCE, STEADY_RIDGE, WITH_INPUT
 
+_LEAST_WEIGHT = 1e-3  # below it, too little has been heard to divide by
+
 
 @compiled
 def follow(agent: Agent, message: Message, learning: bool, averaged: bool) -> None:
-    """Bring the frame up to this round. If `averaged`, the message's is the mean of the neighbours' last."""
+    """Bring the frame up to this round. If `averaged`, the message holds the mean of the neighbours' last."""
     d, status, reference = agent.plan.n + agent.plan.p, agent.status, agent.own.reference
-    shared = learning and agent.plan.adaptive and not status[REFERENCE] & EXPLICIT
-    disputed = shared and averaged and message.dissent > 0
-    apart = agent.scratch.change
+    disputed = learning and averaged and agent.plan.adaptive and message.dissent > 0
     if disputed:
-        add(apart, message.frame, -1.0, reference.own, d)
+        add(message.frame, message.frame, -1.0, reference.offered, d + 1)
     if status[REFERENCE] & CHANGED:
         _settle(agent, learning)
     scale(reference.frame, 1.0, reference.own, d)
     if disputed:
         # The leak forgets what a neighbour's absence has added to the sum.
-        add(reference.frame, reference.own, 1 - long_rate(agent), apart, d)
+        add(message.frame, reference.offered, 1 - long_rate(agent), message.frame, d + 1)
+        if message.frame[d] > _LEAST_WEIGHT and not status[REFERENCE] & EXPLICIT:
+            scale(reference.frame, 1 / message.frame[d], message.frame, d)
+    elif learning:
+        scale(message.frame, 1.0, reference.offered, d + 1)
     _feedforward(agent, reference.common, reference.frame)
 
 
@@ -56,6 +60,12 @@ def _settle(agent: Agent, modelled: bool) -> None:
         if not abs(reference.own[i]) <= plan.largest_state:
             clear(reference.own, d)
     _feedforward(agent, reference.feedforward, reference.own)
+    # An agent has a say if its cost names a reference or weighs the state. One given with a step is private.
+    has_say = False
+    for i in range(d):
+        has_say |= reference.own[i] != 0 or (i < plan.n and cost.W[i * d + i] > 0)
+    reference.offered[d] = 1.0 if has_say and not status[REFERENCE] & EXPLICIT else 0.0
+    scale(reference.offered, reference.offered[d], reference.own, d)
 
 
 @inlined
@@ -76,10 +86,3 @@ def _cheapest_steady_state(agent: Agent, out: Pointer) -> None:
 @inlined
 def _feedforward(agent: Agent, out: Pointer, z: Pointer) -> None:
     add_times(out, z + agent.plan.n, 1.0, z, agent.model.K_transposed, agent.plan.n, agent.plan.p)
-
-
-@inlined
-def announce(agent: Agent, message: Message) -> None:
-    """A reference that came with a step is the agent's own business."""
-    private = agent.status[REFERENCE] & EXPLICIT
-    scale(message.frame, 0.0 if private else 1.0, agent.own.reference.frame, agent.plan.n + agent.plan.p)

@@ -131,7 +131,6 @@ def _sense(agent: Agent, message: Message, follows: bool) -> None:
     if has_signal:
         signals.predict(agent)
     reference.follow(agent, message, True, started)
-    reference.announce(agent, message)
     if not has_signal:
         return
     signals.recover(agent)

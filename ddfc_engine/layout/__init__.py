@@ -52,7 +52,7 @@ class Layout:
         ring = (H + 2) * self.slot_size + self.replays * max(H, n) * pn
         return private.Private(
             sized(private.StandingCost, W=d * d, ref=d, given=d),
-            sized(private.Reference, asked=d, own=d, frame=d, feedforward=p, common=p),
+            sized(private.Reference, asked=d, own=d, offered=d + 1, frame=d, feedforward=p, common=p),
             sized(private.Control, played=d, sent=p, trim=p, slow=p, push=p, authority=p),
             sized(
                 private.Probing, self.lags > 0,
@@ -78,7 +78,7 @@ class Layout:
     def _message(self) -> messages.Message:
         n, p, d = self.n, self.p, self.n + self.p
         return sized(
-            messages.Message, M=self.gains, scale=n, frame=d, accounts=sized(private.Accounts),
+            messages.Message, M=self.gains, scale=n, frame=d + 1, accounts=sized(private.Accounts),
             gradient=sized(
                 messages.GradientSums, self.method == "gradient",
                 input_curvature=p * p, channel_weight=n, lag_products=6 * n, doubt=n,

@@ -51,7 +51,7 @@ class Message:
     dissent: Scalar  # near 1 if any two neighbours anywhere have lately had different costs
     M: Aligned  # and then the offset
     scale: Vector  # the recent peak of each channel of the signal
-    frame: Vector  # the mean of the references in the agents' costs
+    frame: Vector  # the mean of what the agents offer as the frame
     mass: Scalar
     pull: Scalar  # the cost of resting at the frame
     targeted: Scalar  # whether the cost may call for an offset that the baseline lacks

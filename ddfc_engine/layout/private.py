@@ -20,6 +20,7 @@ class StandingCost:
 class Reference:
     asked: Vector  # the z that came with this step
     own: Vector  # the z that the baseline holds the plant at
+    offered: Vector  # its term in the agents' weighted mean: weight times `own`, and the weight
     frame: Vector  # the network's z, from which the learner measures everything
     feedforward: Vector  # the baseline's control at x = 0
     common: Vector  # the same for `frame`
@@ -92,19 +93,23 @@ class Guard:
 
     withheld: Scalar  # the share of the trim
     normal: Scalar
-    excess: Scalar
     claimed: Scalar
-    claimed_at_trip: Scalar
-    lingering: Scalar
-    spent: Scalar
-    played: Scalar
-    waited: Scalar
-    held: Scalar
-    without: Scalar
-    recent: Scalar
-    peak: Scalar
+    lingering: Scalar  # the cost of the trims' modelled effect, with its dips filled in
     convictions: Scalar
     acquittals: Scalar
+    # While the trim plays:
+    excess: Scalar
+    spent: Scalar  # the summed cost
+    played: Scalar  # rounds
+    # During a hold:
+    claimed_at_trip: Scalar
+    waited: Scalar  # rounds
+    held: Scalar  # those since the effect died away
+    without: Scalar  # their mean cost
+    late: Scalar  # the same, with each round weighted by its number
+    steady: Scalar  # for how many rounds in a row `late` has not been below `without`
+    recent: Scalar  # the same over a span
+    peak: Scalar  # of `recent`
     overruled: Scalar  # whether the plant has ever applied another control than the one sent
 
 
@@ -136,7 +141,7 @@ class History:
 
 @dataclass
 class LeastSquaresState:
-    solving: Scalar  # whether `factor` is being worked on
+    stage: Scalar  # of the solve, which is about to start at 0
     target: Vector  # the last solution
     anchor: Vector  # the policy that was given, fading
     pivots: Vector  # the inverses of the factor's diagonal

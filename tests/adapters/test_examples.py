@@ -23,6 +23,10 @@ def test_the_pushed_pendulum_costs_clearly_less_than_under_lqr(server):
     assert ratio(output_of("inverted_pendulum.py", server)) < 0.7
 
 
+def test_the_quadrotor_hovers_in_wind_at_under_half_the_cost(server):
+    assert ratio(output_of("quadrotor.py", server)) < 0.45
+
+
 def test_the_fmu_costs_clearly_less_than_under_lqr(server, tmp_path):
     assert ratio(output_of("fmu/control_fmu.py", server, build_fmu(tmp_path))) < 0.7
 

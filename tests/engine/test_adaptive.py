@@ -3,8 +3,13 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.signal import lfilter
 
-from ddfc_engine import Dynamics, Graph, Network, Phase, Policy, Quadratic, Spec, layout
+from ddfc_engine import Dynamics, Graph, Network, Phase, Policy, Quadratic, Spec, defaults, layout
 from tests.engine.plants import DI, TWO_INPUTS, close_loop, random_plant, ratio, recording, sine
+
+
+@pytest.fixture(autouse=True, params=["least_squares", "gradient"])
+def either_method(request, monkeypatch):
+    monkeypatch.setattr(defaults, "method", lambda *_: request.param)
 
 
 def best_ratio_under_a_sine(plant, K, w):
@@ -158,6 +163,7 @@ def test_one_bad_reading_does_not_undo_the_learning(size):
 
 
 @pytest.mark.parametrize("shape", [(1, 1, 1), (2, 1, 2), (3, 2, 5), (9, 3, 4), (12, 4, 10)])
+@pytest.mark.parametrize("either_method", ["gradient"], indirect=True)
 def test_replaying_gives_the_controls_of_keeping_each_sensitivity(shape, monkeypatch):
     n, p, H = shape
     plant, controls = random_plant(np.random.default_rng(shape), n, p), []

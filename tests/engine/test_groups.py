@@ -22,6 +22,7 @@ from tests.engine.plants import DI, TWO_INPUTS, close_loop, same_state, sine
 K = Spec(TWO_INPUTS).K
 SPECS = {
     "adaptive": Spec(TWO_INPUTS, Graph.ring(5), Quadratic() + L1()),
+    "gradient": Spec(TWO_INPUTS, Graph.ring(5), Quadratic(x_ref=np.eye(5, 3)), learner=Adaptive("gradient")),
     "paper": Spec(TWO_INPUTS, Graph.star(5), learner=Paper(eta=0.01, kappa=0.5), H=4),
     "instruments": Spec(UnknownDynamics(collect=50, exchange=5, amplitude=3), Graph.path(5), K=K),
     "moments": Spec(

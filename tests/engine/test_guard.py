@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.signal import lfilter
 
 from ddfc_engine import Adaptive, Dynamics, Network, Paper, Phase, Policy, Quadratic, Spec
 from tests.engine.plants import DI, TWO_INPUTS, close_loop, ratio, recording, sine
@@ -20,6 +21,84 @@ def test_model_error_never_doubles_the_cost(gain, delay, frequency):
 def test_an_input_wired_backwards_does_not_make_the_loop_diverge(frequency):
     w = sine(LAG, 5000, frequency=frequency) + (frequency == 0) * LAG.B.T
     assert ratio(Dynamics(LAG.A, -0.2 * LAG.B), w, Network(Spec(LAG))) < 3
+
+
+@pytest.mark.parametrize("method", ["least_squares", "gradient"])
+@pytest.mark.parametrize("frequency", [0.1, 0.5, 2.5])
+def test_a_reversed_input_costs_little_over_a_long_run(method, frequency):
+    truth, network = Dynamics(0.5, -1), Network(Spec(Dynamics(0.5, 1), learner=Adaptive(method)))
+    assert ratio(truth, sine(truth, 10_000, frequency=frequency), network) < 1.2
+    assert network.guard_trips[0] > 0
+
+
+def test_a_loop_that_rings_for_longer_than_its_model_does_not_ratchet_up():
+    # Two rounds of undeclared delay leave K alone barely stable.
+    truth = Dynamics([[1, 1, 0], [0, 0, 1], [0, 0, 0]], [0, 0, 1])
+    network, w = (
+        Network(Spec(Dynamics(1, 1), K=0.615)),
+        np.random.default_rng(0).standard_normal((10_000, 1, 1)),
+    )
+    w = lfilter([1], [1, -0.9], w, axis=0) * [1, 0, 0]
+    learned, alone = (
+        (close_loop(truth, w, lambda x, rule=rule: rule(x[:, :1]))[0][-2000:, :, 0] ** 2).sum()
+        for rule in (network.step, network.spec.fallback)
+    )
+    assert learned < 1.5 * alone
+
+
+def test_an_undeclared_rate_limit_does_not_set_off_an_oscillation():
+    plant = Dynamics.continuous([[0, 1], [0, -2]], [0, 10], 0.02)
+    network, actuator = Network(Spec(plant, cost=Quadratic([100, 1], 1), bounds=(-12, 12))), np.zeros((1, 1))
+
+    def through_the_actuator(x):
+        actuator[:] += np.clip(network.step(x) - actuator, -0.1, 0.1)
+        return actuator
+
+    x, _ = close_loop(plant, sine(plant, 5000, frequency=0.1, noise=0), through_the_actuator)
+    assert abs(x[..., 0]).max() < 0.15  # K alone reaches 0.11
+
+
+def test_a_loop_sampled_at_10_khz_learns_on_its_own_time_scale():
+    plant = Dynamics.continuous([[0, 1], [0, -2]], [0, 10], 1e-4)
+    w = 2 * sine(plant, 300_000, frequency=2e-4 * np.pi, noise=0)
+    x, u = close_loop(plant, w, Network(Spec(plant, cost=Quadratic([100, 1], 1))).step)
+    # K alone costs 4.26 a round, and the optimum 1.78.
+    assert (x[-30_000:] ** 2 @ [100, 1] + u[-30_000:, 0] ** 2).mean() < 2.4
+
+
+def test_manual_mode_is_no_evidence_against_the_trim():
+    network, w, applied = Network(Spec(LAG)), sine(LAG, 2500), [None]
+
+    def overridden(x):
+        u = network.step(x, applied=applied[0])
+        applied[0] = np.full((1, 1), 8.0) if 1000 < network.rounds[0] < 1500 else u
+        return applied[0]
+
+    unbroken = ratio(LAG, w, Network(Spec(LAG)), start=1700)
+    assert ratio(LAG, w, network, start=1700, control=overridden) < 1.05 * unbroken
+    assert not network.guard_trips.any()
+
+
+def test_a_frozen_sensor_is_named_a_held_load_stays_held_and_learning_returns():
+    network, readings, log = Network(Spec(LAG)), [], []
+    w = sine(LAG, 3000, frequency=0, noise=0.05) + 3 * LAG.B.T
+
+    def through_the_sensor(x):
+        readings.append(readings[-1] if 1000 < len(readings) < 2000 else x.copy())
+        u = network.step(readings[-1])
+        log.append(network.reason(0))
+        return u
+
+    x, _ = close_loop(LAG, w, through_the_sensor)
+    assert all("check the sensor" in reason for reason in log[1050:1999]) and not any(log[2100:])
+    alone, _ = close_loop(LAG, w, network.spec.fallback)
+    assert abs(x[1100:2000]).max() < 0.5 * abs(alone[1100:2000]).max()
+
+
+def test_a_coarse_sensor_is_not_taken_for_a_frozen_one():
+    network, w = Network(Spec(LAG)), sine(LAG, 4000, frequency=0.02, noise=0)
+    assert ratio(LAG, w, network, control=lambda x: network.step(np.round(x / 0.1) * 0.1)) < 0.8
+    assert network.guard_trips[0] <= 1
 
 
 def test_an_unstable_policy_is_set_aside_reported_and_retried_more_gently():

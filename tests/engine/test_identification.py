@@ -94,6 +94,22 @@ def test_instruments_beat_moments_under_a_sine_and_more_agents_help():
     assert mean_error(8, "instruments") < 0.2 * mean_error(8, "moments")
 
 
+def test_a_load_and_a_missing_operating_point_do_not_bias_the_estimate():
+    plant, network = Dynamics(0.95, 0.05), Network(Spec(UnknownDynamics(collect=1000), K=0))
+    w = 0.05 * 20 + 0.01 * np.random.default_rng(0).standard_normal((1001, 1, 1))
+    close_loop(plant, w, network.step, x1=20)
+    assert network.identification.usable[0]
+    assert_allclose(np.ravel(network.estimates), [0.95, 0.05], atol=0.01)
+
+
+def test_a_poor_estimate_is_penalized_more():
+    def penalty(noise):
+        network, *_ = identify(sine(TWO_INPUTS, 301, noise=noise), collect=300)
+        return network.snapshot()["models"][0, network._state.layout.model.at.echo][0]
+
+    assert penalty(2) > 1.3 * penalty(0.01)
+
+
 def test_learning_on_the_estimate_does_as_well_as_on_the_true_model():
     w = sine(TWO_INPUTS, 3000, agents=4)
     network = Network(Spec(UnknownDynamics(), Graph.ring(4), K=K))

@@ -1,0 +1,125 @@
+"""The compiled method against its equations, written out in NumPy."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import signal
+
+from ddfc_engine import (
+    Adaptive,
+    Dynamics,
+    Graph,
+    InputError,
+    Network,
+    Quadratic,
+    Response,
+    Spec,
+    echo,
+    time_scale,
+)
+from ddfc_engine.kernel import least_squares, loop
+from ddfc_engine.response.linear import Linear
+from tests.engine.plants import TWO_INPUTS, close_loop, random_plant, ratio, sine
+
+
+def bank(poles, signals):
+    """The orthonormal filters' outputs, (rounds, filters, channels), as transfer functions."""
+    outputs = []
+    for pole in poles:
+        outputs.append(signal.lfilter([np.sqrt(1 - pole**2)], [1, -pole], signals, axis=0))
+        signals = signal.lfilter([-pole, 1], [1, -pole], signals, axis=0)
+    return np.stack(outputs, axis=1)
+
+
+def respond(A, B, C, inputs):
+    return signal.dlsim((A, B, C, np.zeros((len(C), B.shape[1])), 1), inputs)[1]
+
+
+@pytest.mark.parametrize(("n", "p", "H"), [(1, 1, 1), (3, 2, 4), (2, 3, 5)])
+@pytest.mark.parametrize("outputs_only", [False, True])
+def test_the_target_solves_the_penalized_least_squares_problem(n, p, H, outputs_only):
+    rng, samples = np.random.default_rng([n, p, H]), 10 * least_squares.PERIOD
+    plant, root = random_plant(rng, n + outputs_only, p), rng.standard_normal((n + p, n + p))
+    W, K = root @ root.T, Spec(plant).K
+    F, B, C = plant.A - plant.B @ K, plant.B, rng.standard_normal((n, n + 1)) if outputs_only else np.eye(n)
+    cost = Quadratic(W[:n, :n], W[n:, n:], N=W[:n, n:])
+    spec = Spec(Response(F, B, C), None, cost, H=H) if outputs_only else Spec(plant, None, cost, K, H)
+    # A signal this steady is never clipped as an outlier.
+    fed = np.sin(np.arange(samples + least_squares.PERIOD)[:, None] * rng.uniform(0.2, 2, n) + 1)
+    fed[0] *= outputs_only
+    natural = fed if outputs_only else respond(F, np.eye(n), F, fed) + fed
+    network, state = Network(spec), np.zeros(len(F))
+    for x in natural:
+        u = network.step(x + C @ state)[0]
+        state = F @ state + B @ (u + spec.K @ (x + C @ state))
+
+    poles = network.export_policy().poles[0] if outputs_only else np.zeros(H)
+    phi, columns = bank(poles, fed)[:samples], []
+    for k, a, j in np.ndindex(H, p, n):
+        trim = phi[:, k, j, None] * np.eye(p)[a]
+        x = respond(F, B, C, trim)
+        columns.append(np.c_[x, trim - x @ spec.K.T])
+    J, z = np.stack(columns, axis=2), np.c_[natural, -natural @ spec.K.T][:samples]
+    fading = (1 - 1 / loop.LONG_MEMORY) ** np.arange(samples)[::-1]
+    gram, slope = (np.einsum("t,tri,rs,ts...->i...", fading, J, W, other) for other in (J, z))
+    level, mass = np.einsum("t,tr,rs,ts", fading, z, W, z), fading.sum()
+    span = time_scale.SHORTEST_SPAN
+    weight = least_squares.ROBUSTNESS + least_squares.PRIOR * H * n / mass + 2 * (span / mass) ** 2
+    penalty = echo.echo(Linear(F, B, C), None if outputs_only else K, W.diagonal(), poles, 1.0, None)
+    P = np.einsum("ab,kjli->kajlbi", np.diag(penalty.weights), penalty.matrix.reshape(H, n, H, n))
+    expected = -np.linalg.solve(gram + weight * level * P.reshape(gram.shape), slope)
+
+    target = network.snapshot()["memory"][0, network._own.least_squares.target][:-p]
+    assert not network.guard_trips.any()
+    assert_allclose(target, expected, atol=1e-3 * abs(expected).max())
+
+
+def test_the_penalty_is_the_squared_gain_of_the_loop_through_the_model_error():
+    poles, M, response = np.array([0, 0.5, 0.9]), np.array([1.0, -2, 0.5]), Response(0.8, 0.3, 2)
+    omega = np.geomspace(1e-4, np.pi, 20_000)
+    impulse = bank(poles, np.eye(400, 1))[..., 0] @ M
+    T = abs(signal.freqz([0, 0.6], [1, -0.8], omega)[1])
+    squared = abs(signal.freqz(impulse, 1, omega)[1]) ** 2 * (T**2 + (echo.UNMODELLED * T.max()) ** 2)
+    penalty = echo.echo(
+        Linear(response.A, response.B, response.C), None, np.array([5.0, 0]), poles, 1.0, None
+    )
+    expected = np.trapezoid(squared / np.minimum(omega + 1e-3, 1), omega) / np.pi
+    assert penalty.weights[0] * M @ penalty.matrix @ M == pytest.approx(expected, rel=0.01)
+
+
+@pytest.mark.parametrize("pole", [0.5, 0.99, 0.999])
+def test_the_span_is_where_nine_tenths_of_a_pulse_have_passed(pole):
+    span = time_scale.span(np.array([[pole]]), np.eye(1), np.eye(1))
+    assert span == np.ceil(np.log(0.1) / np.log(pole**2))
+
+
+@pytest.mark.parametrize("interruption", ["dropped", "frozen"])
+def test_interrupted_solves_do_no_harm(interruption):
+    network, rng, w = Network(Spec(TWO_INPUTS)), np.random.default_rng(0), sine(TWO_INPUTS, 2000)
+
+    def interrupted(x):
+        now = rng.random() < 0.05
+        (network.freeze if now and interruption == "frozen" else network.resume)()
+        return network.step(x, dropped=int(now and interruption == "dropped"))
+
+    unbroken = ratio(TWO_INPUTS, w, Network(Spec(TWO_INPUTS)), start=1000)
+    assert ratio(TWO_INPUTS, w, network, start=1000, control=interrupted) < 1.1 * unbroken
+
+
+def test_a_silent_channel_earns_no_huge_gain():
+    plant = Dynamics(0.9 * np.eye(2), np.eye(2))
+    w = sine(plant, 3000) * [1, 1e-6]
+    for method in ("least_squares", "gradient"):
+        network = Network(Spec(plant, learner=Adaptive(method)))
+        close_loop(plant, w, network.step)
+        assert abs(network.policy[..., 1]).max() < abs(network.policy[..., 0]).max()
+
+
+def test_the_method_follows_the_size_unless_it_is_named():
+    rng = np.random.default_rng(0)
+    quadrotor, large = random_plant(rng, 12, 4), random_plant(rng, 30, 3)
+    specs = [Spec(quadrotor), Spec(large), Spec(TWO_INPUTS, Graph.ring(1000))]
+    assert [spec.learner.method for spec in specs] == ["least_squares", "gradient", "gradient"]
+    assert Spec(large, learner=Adaptive("least_squares")).method == "least_squares"
+    with pytest.raises(InputError, match=r"^method: expected"):
+        Adaptive("newton")
