@@ -130,16 +130,17 @@ class ControlService:
                 await context.write(piece.SerializeToString())
 
     async def ImportSession(self, _: Any, context: Context) -> pb.ImportSessionResponse:
-        first, received = pb.ImportSessionRequest(), io.BytesIO()
+        first, received = None, io.BytesIO()
         with self._stream():
             # An archive can be as large as a session, so only one is held at a time.
             async with self._importing:
                 while (data := await _next_message(context)) is not None:
                     piece = parse(pb.ImportSessionRequest, data)
-                    first = first if received.tell() else piece
+                    first = piece if first is None else first
                     self._admission.check_session_bytes(received.tell() + len(piece.data))
                     received.write(piece.data)
                 archive, spec, arrays = await asyncio.to_thread(_open_archive, received.getvalue())
+                assert first is not None  # no archive is empty
                 saved = Checkpoint(stored.Checkpoint(), arrays)
                 session_id = first.session_id or archive.session.name.removeprefix("sessions/")
                 timeout = archive.session.neighbour_timeout
