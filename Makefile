@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 # The folder with the plant suite: plants/*.json and records/*.csv.
 DATA ?= ../shared
 FLOORS_VENV ?= .venv-floors
-CORE_TESTS ?= $(addprefix tests/,engine response hindsight service sdk cluster files cli)
+CORE_TESTS ?= conformance $(addprefix tests/,engine response hindsight service sdk cluster files cli)
 
 .PHONY: demo test test-floors lint protos wheel-check node-check bench bench-control container
 

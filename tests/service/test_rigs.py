@@ -10,7 +10,6 @@ from numpy.testing import assert_array_equal
 
 import ddfc_client
 from ddfc_engine import Paper
-from tests.service import wire
 from tests.service.plants import Plant, expected_controls, joined, known, unknown
 
 PATIENT = 600
@@ -100,15 +99,3 @@ async def test_closing_a_loop_ends_its_waiting_step_rather_than_reconnecting(cli
         await asyncio.sleep(0.05)
     with pytest.raises(RuntimeError, match="closed during a step"):
         await waiting
-
-
-async def test_resuming_repeats_the_last_reply_but_never_displaces_a_newer_attachment(client, stub):
-    session = await client.create_session(known())
-    call, _ = await wire.attach(stub, session, attachment_id="old")
-    reply = await wire.step(call, 1, [1, 2])
-    call, greeting = await wire.attach(stub, session, attachment_id="old", resume=True)
-    assert (greeting.round, await wire.step(call, 1, [1, 2])) == (1, reply)
-    async with session.attach() as newer:
-        with pytest.raises(grpc.aio.AioRpcError, match="ABORTED"):
-            await wire.attach(stub, session, attachment_id="old", resume=True)
-        assert (await newer.step([0, 0])).round == 2

@@ -1,17 +1,14 @@
-"""Creating, listing, watching, exporting and deleting sessions, and the contract's own rules."""
+"""Creating, listing, watching, exporting and deleting sessions. The contract's rules are in conformance/."""
 
 import grpc
 import numpy as np
 import pytest
-from grpc_health.v1 import health_pb2, health_pb2_grpc
-from grpc_reflection.v1alpha import reflection_pb2, reflection_pb2_grpc
 from numpy.testing import assert_allclose, assert_array_equal
 
 import ddfc_client
 from ddfc import codec
 from ddfc.v1 import control_pb2 as pb
 from ddfc_engine import Dynamics, Graph, InputError, Network, Phase, Quadratic, Spec
-from tests.service import wire
 from tests.service.plants import A, B, Plant, expected_controls, known, unknown
 
 PLANT = pb.Dynamics(a=codec.encode_array(A), b=codec.encode_array(B))
@@ -36,11 +33,6 @@ async def test_a_large_plant_is_resolved_and_refused_like_a_small_one(client, st
         await stub.CreateSession(pb.CreateSessionRequest(spec=spec))
 
 
-async def test_a_retried_creation_makes_one_session(stub):
-    request = pb.CreateSessionRequest(spec=pb.Spec(dynamics=PLANT), request_id="once")
-    assert await stub.CreateSession(request) == await stub.CreateSession(request)
-
-
 async def test_a_session_id_cannot_be_taken_twice_nor_be_a_path(client):
     await client.create_session(known(), session_id="taken")
     with pytest.raises(ddfc_client.SessionExistsError, match="session_id"):
@@ -50,16 +42,11 @@ async def test_a_session_id_cannot_be_taken_twice_nor_be_a_path(client):
         await client.create_session(known(), session_id="../up")
 
 
-async def test_pages_list_every_session_once(client, stub):
+async def test_sessions_are_listed_once_and_in_order(client):
     made = {(await client.create_session(known())).id for _ in range(5)}
-    request, names = pb.ListSessionsRequest(page_size=2), []
-    while not names or request.page_token:
-        page = await stub.ListSessions(request)
-        assert len(page.sessions) <= 2
-        names += [session.name.removeprefix("sessions/") for session in page.sessions]
-        request.page_token = page.next_page_token
-    assert names == sorted(set(names)) == [info.id for info in await client.list_sessions()]
-    assert made <= set(names)
+    ids = [info.id for info in await client.list_sessions()]
+    assert ids == sorted(set(ids))
+    assert made <= set(ids)
 
 
 async def test_deleting_ends_streams_and_a_reused_id_inherits_nothing(client):
@@ -165,50 +152,3 @@ async def test_attaching_to_agents_that_are_not_there_is_refused(client, agents)
     with pytest.raises(InputError, match=r"^agents: "):
         async with session.attach(agents):
             pass
-
-
-@pytest.mark.parametrize(
-    ("fields", "message"),
-    [
-        ({"gain": codec.encode_array([[-2.0, -2.0]])}, "K: not stabilizing"),
-        ({"gain": pb.Array(shape=[1, 2], data=b"short")}, "K: expected 16 bytes"),
-        ({"graph": pb.Graph(agents=2, rows=[0, 1], columns=[0, 1], weights=codec.pack([1, 1]))}, "connected"),
-        ({"graph": pb.Graph(agents=1, rows=[0], columns=[0], weights=codec.pack([2]))}, "doubly stochastic"),
-        ({"cost": codec.encode_cost(Quadratic(R=-1))}, "R: the cost is not convex"),
-        ({"memory": 0}, "H: expected"),
-    ],
-)
-async def test_a_bad_spec_is_an_invalid_argument_with_error_info(stub, fields, message):
-    with pytest.raises(grpc.aio.AioRpcError, match=message) as caught:
-        await stub.CreateSession(pb.CreateSessionRequest(spec=pb.Spec(dynamics=PLANT, **fields)))
-    assert caught.value.code() == grpc.StatusCode.INVALID_ARGUMENT
-    assert ddfc_client.errors.from_rpc(caught.value).reason == "BAD_INPUT"
-
-
-async def test_a_repeat_gets_the_same_reply_and_a_gap_must_be_declared(client, stub):
-    call, _ = await wire.attach(stub, await client.create_session(known()))
-    await wire.step(call, 1, [1, 2])
-    second = await wire.step(call, 2, [2, 1])
-    assert await wire.step(call, 2, [5, 5]) == second
-    for number in (0, 1, 4):
-        rejection = (await wire.step(call, number, [0, 0])).rejection
-        assert rejection.code == grpc.StatusCode.FAILED_PRECONDITION.value[0]
-        assert rejection.message.startswith(f"round: expected 3, got {number}")
-    assert (await wire.step(call, 5, [0, 0], dropped=2)).reply.round == 5
-
-
-async def test_cannot_step_before_attaching(stub):
-    with pytest.raises(grpc.aio.AioRpcError, match="Attach") as caught:
-        await wire.step(stub.Control(), 1, [0, 0])
-    assert caught.value.code() == grpc.StatusCode.FAILED_PRECONDITION
-
-
-async def test_health_and_reflection_are_served(server):
-    async with wire.channel_to(server.address) as channel:
-        health = await health_pb2_grpc.HealthStub(channel).Check(health_pb2.HealthCheckRequest())
-        question = reflection_pb2.ServerReflectionRequest(file_containing_symbol="ddfc.v1.ControlService")
-        answer = (
-            await reflection_pb2_grpc.ServerReflectionStub(channel).ServerReflectionInfo([question]).read()
-        )
-    assert health.status == health_pb2.HealthCheckResponse.SERVING
-    assert pb.DESCRIPTOR.serialized_pb in answer.file_descriptor_response.file_descriptor_proto

@@ -10,7 +10,6 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import ddfc_client
-from ddfc import codec
 from ddfc.v1 import control_pb2 as pb
 from ddfc.v1.control_pb2_grpc import ControlServiceStub
 from ddfc_client import blocking
@@ -169,21 +168,6 @@ async def test_a_bad_reference_raises_as_in_process(client, given, deadline):
             await loop.step([0, 0], deadline=deadline, **given)
         assert (await loop.step([0, 0])).round == 1
     assert str(remote.value) == str(in_process.value)
-
-
-@pytest.mark.parametrize(
-    "fields",
-    [
-        {"reference": {"x": b"short"}},
-        {"reference": {"u": codec.pack(np.inf)}},
-        {"applied": codec.pack(0), "last_trim": {"trim": codec.pack(np.nan)}},
-        {"applied": codec.pack(0), "last_trim": {"trim": codec.pack(0), "rounds_outside": b"123"}},
-    ],
-)
-async def test_the_server_checks_what_the_sdk_would_never_send(client, stub, fields):
-    call, _ = await wire.attach(stub, await client.create_session(known()))
-    assert (await wire.step(call, 1, [0, 0], **fields)).rejection.reason == "BAD_INPUT"
-    assert (await wire.step(call, 1, [0, 0], report=pb.PlantReport(round_trip=np.nan))).reply.round == 1
 
 
 async def test_admission_goes_by_the_method_the_order_and_the_probes(servers):
