@@ -3,7 +3,7 @@
 //   npm install
 //   node plant.js 127.0.0.1:50051 [ROUNDS] [DEADLINE_MS]
 //
-// Set DDFC_TOKEN if the server wants a bearer token. Stop the server meanwhile, and the plant goes on.
+// Set DDFC_TOKEN if the server wants a bearer token. A round with no reply in time gets the fallback.
 const { Loop } = require("./loop");
 const { connect, matrix } = require("./wire");
 
