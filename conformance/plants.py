@@ -10,7 +10,8 @@ DYNAMICS = pb.Dynamics(a=array(A), b=array(B))
 # The cart under its own controller, -K x.
 RESPONSE = pb.Response(a=array(A - B @ K), b=array(B), c=array(np.eye(2)))
 X = np.array([0.3, -0.2])  # any state
-TO_LEARN = 80  # rounds within which a server's trim must be under way
+# Within TO_LEARN rounds a server's trim must exceed SMALL, so that a limit below that is sure to bind.
+TO_LEARN, SMALL = 80, 0.01
 
 
 def _spec(agents, fields):
@@ -65,6 +66,10 @@ class Plant:
             self.apply(unpack(replies[-1].u))
         return replies
 
+    def is_trimmed(self):
+        """Whether every agent's trim has exceeded SMALL of late. Any one round may find it near 0."""
+        return bool((abs(np.array(self.trims[-20:])).max(axis=0) > SMALL).all())
+
     def apply(self, u):
         u = u + baseline(self.x) if self._own_controller else u
         self.trims.append(u - baseline(self.x))
@@ -77,7 +82,7 @@ def trained(service, spec=None, **attach):
     session = service.create(spec or known())
     stream, plant = session.attach(**attach), Plant(session.info.agents, session.info.outputs_only)
     plant.run(stream, TO_LEARN)
-    assert abs(plant.trims[-1]).min() > 0.01, "nothing was learned, so the rule cannot be seen"
+    assert plant.is_trimmed(), "nothing was learned, so the rule cannot be seen"
     return session, stream, plant
 
 

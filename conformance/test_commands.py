@@ -3,7 +3,18 @@
 import numpy as np
 import pytest
 
-from conformance.plants import TO_LEARN, Plant, X, baseline, controls, known, trained, unbroken, unknown
+from conformance.plants import (
+    SMALL,
+    TO_LEARN,
+    Plant,
+    X,
+    baseline,
+    controls,
+    known,
+    trained,
+    unbroken,
+    unknown,
+)
 from conformance.wire import array, numbers, pack, refused, unpack
 from ddfc.v1 import control_pb2 as pb
 
@@ -11,8 +22,9 @@ LEARNING, FROZEN = pb.PHASE_LEARNING, pb.PHASE_FROZEN
 
 
 def test_a_trim_is_within_the_specs_authority(service):
-    _, _, plant = trained(service, known(authority=0.05))
-    assert abs(np.array(plant.trims)).max() == pytest.approx(0.05)
+    plant = Plant()
+    plant.run(service.create(known(authority=SMALL)).attach(), TO_LEARN)
+    assert abs(np.array(plant.trims)).max() == pytest.approx(SMALL)
 
 
 def test_a_new_authority_holds_from_the_next_round_and_overrules_the_slew(service):
@@ -31,10 +43,10 @@ def test_at_an_authority_of_0_the_plant_gets_the_baseline_while_learning_goes_on
 
 
 def test_an_infinite_authority_lifts_the_limit(service):
-    session, stream, plant = trained(service, known(authority=0.02))
+    session, plant = service.create(known(authority=0.0)), Plant()
     session.call("SetAuthority", authority=array(np.inf))
-    plant.run(stream, 20)
-    assert abs(np.array(plant.trims)).max() > 0.03
+    plant.run(session.attach(), TO_LEARN)
+    assert plant.is_trimmed()
 
 
 def test_setting_an_authority_returns_that_of_every_agent(service):
@@ -64,7 +76,7 @@ def test_a_frozen_agent_plays_its_policy_without_changing_it(service):
     policy = session.policy()
     assert {reply.phases for reply in plant.run(stream, 20)} == {bytes([FROZEN])}
     assert (session.policy().m, session.policy().offset) == (policy.m, policy.offset)
-    assert abs(plant.trims[-1]) > 0.01
+    assert plant.is_trimmed()
 
 
 def test_a_resumed_agent_learns_again(service):

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from conformance.plants import K, Plant, X, baseline, known, quadratic, trained
+from conformance.plants import SMALL, TO_LEARN, K, Plant, X, baseline, known, quadratic, trained
 from conformance.wire import array, pack, unpack
 
 X0, U0, X_REF = np.array([1.0, 0.5]), 0.25, np.array([2.0, 0.0])
@@ -58,8 +58,9 @@ def test_a_new_authority_comes_with_the_next_reply(service):
 
 
 def test_a_trim_changes_by_at_most_the_slew(service):
-    _, _, plant = trained(service, known(slew=0.01))
-    assert abs(np.diff(plant.trims, axis=0)).max() == pytest.approx(0.01)
+    plant, slew = Plant(), SMALL / TO_LEARN
+    plant.run(service.create(known(slew=slew)).attach(), TO_LEARN)
+    assert abs(np.diff(plant.trims, axis=0)).max() == pytest.approx(slew)
 
 
 @pytest.mark.parametrize("gap", [{"applied": pack(0)}, {"dropped": 3}], ids=["applied", "dropped"])
