@@ -133,12 +133,12 @@ def _hold(agent: Agent, cost: float) -> None:
     dearer = guard.spent > TOLERANCE * guard.played * guard.without + BUDGET / 2 * rounds * burst
     guilty = dearer or guard.claimed_at_trip > ECHO * (guard.without + burst)
     # The true loop may ring for far longer than the modelled one. To take that for a higher normal would
-    # allow a harder kick, and so on without end. So a high cost that is not rising by itself is watched
-    # the longer the higher it is, and measured anew for as long as it falls.
+    # allow a harder kick, and so on without end. So a high cost is watched the longer the higher it
+    # is, and measured anew for as long as it falls, unless it has risen by itself.
     needed, falling = max(shortest, (guard.waited - guard.held) / YOUTH), False
     if guilty:
         needed, falling = longest, TOLERANCE**2 * guard.late < guard.without
-    elif guard.without > 2 * guard.normal:
+    elif guard.without > 2 * guard.normal and guard.peak < 2 * guard.claimed_at_trip:
         falling = guard.steady < min(rounds / 2, measured)
         if guard.late < TOLERANCE * guard.without and guard.normal > 0:
             needed = max(needed, min(shortest * math.sqrt(guard.without / guard.normal), longest))

@@ -29,7 +29,7 @@ from ddfc_engine.kernel.triangle import row_start
 from ddfc_engine.layout.messages import Message
 from ddfc_engine.layout.status import AGE
 
-ROBUSTNESS = 0.005
+ROBUSTNESS = 0.004
 PRIOR = 0.1
 PERIOD = 16
 _RIDGE = 1e-6  # of the diagonal, against round-off

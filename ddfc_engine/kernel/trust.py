@@ -18,7 +18,7 @@ from ddfc_engine.layout.messages import Message
 from ddfc_engine.layout.private import Accounts
 from ddfc_engine.layout.status import AGE
 
-OPTIMISM = 1.5
+OPTIMISM = 1.25
 BENEFIT_OF_DOUBT = 0.05
 
 
