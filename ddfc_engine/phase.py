@@ -4,6 +4,8 @@ from enum import IntEnum
 
 
 class Phase(IntEnum):
+    """What an agent did in a round: whether it learned, and whether it played its policy."""
+
     LEARNING = 1
     FROZEN = 2  # plays its policy without changing it
     GUARDED = 3  # the guard has set the policy aside for a while: plays the baseline

@@ -44,7 +44,7 @@ def test_public_names_have_docstrings(module):
     things = dict(public_things(importlib.import_module(module)))
     # A dataclass or a named tuple with no docstring is given its signature.
     bare = {name for name, thing in things.items() if (thing.__doc__ or f"{name}(").startswith(f"{name}(")}
-    assert things and bare <= {"Phase"}  # whose values are explained by comments, in the kernel's source
+    assert things and not bare
 
 
 @pytest.mark.parametrize("module", WITH_EXAMPLES)
