@@ -130,7 +130,7 @@ class State:
     def says(self, held: Floats, W: Floats) -> Floats:
         """Each agent's weight in the mean of the z that they are `held` at, as in kernel/reference.py."""
         weighs_state = np.diagonal(W, axis1=1, axis2=2)[:, : self.spec.n].any(axis=1)
-        return 1.0 * (weighs_state | held.any(axis=1))
+        return np.where(weighs_state | held.any(axis=1), 1.0, 0.0)
 
     def feedforward(self, z: Floats) -> Floats:
         """The control at x = 0 of the baseline about z."""
