@@ -32,22 +32,23 @@ class Rig:
         return Spec(self.model, cost=Quadratic(self.Q, self.R), bounds=self.bounds, **options)
 
 
-def play(rig, control, noise=0.0):
-    """The summed true cost under control(x, x_ref, u_ref) -> u, infinite after a crash; and the states."""
+def play(rig, control, noise=0.0, since=0):
+    """The true cost of control(x, x_ref, u_ref) -> u from round `since`, infinite after a crash; and x."""
     (x, step), rng, rest = rig.start(), np.random.default_rng(0), np.zeros(len(rig.R))
     queue, cost, states = [rest] * rig.delay, 0.0, []
     for t in range(rig.rounds):
         x_ref, u_ref = rig.reference(t) if rig.reference else (0 * x, rest)
         queue.append(np.clip(control(x + noise * rng.normal(size=len(x)), x_ref, u_ref), *rig.bounds))
         u = queue.pop(0)
-        cost += (x - x_ref) @ rig.Q @ (x - x_ref) + (u - u_ref) @ rig.R @ (u - u_ref)
+        if t >= since:
+            cost += (x - x_ref) @ rig.Q @ (x - x_ref) + (u - u_ref) @ rig.R @ (u - u_ref)
         states.append(x := step(u, t))
         if not np.isfinite(x).all():
             return np.inf, np.array(states)
     return cost, np.array(states)
 
 
-def yardstick(rig):
+def yardstick(rig, since=0):
     """The function from a control law to its cost over that of K alone, with the reference fed forward."""
     K = lqr(rig.model.A, rig.model.B, rig.Q, rig.R)
 
@@ -55,8 +56,8 @@ def yardstick(rig):
         return u_ref - K @ (x - x_ref)
 
     noise = rig.noise * play(rig, alone)[1].std(axis=0) if rig.noise else 0.0
-    baseline = play(rig, alone, noise)[0]
-    return lambda control: play(rig, control, noise)[0] / baseline
+    baseline = play(rig, alone, noise, since)[0]
+    return lambda control: play(rig, control, noise, since)[0] / baseline
 
 
 def quadrotor(wind=1.0, phase=0.0, lag=0.005, circle=False, vehicle="hummingbird", **options):

@@ -1,13 +1,15 @@
 """Does ddfc help, and do no harm, on nonlinear simulators with wrong models? Costs are over K alone's.
 
-python -m benchmarks.rigs [--only tuned,held_out]
+python -m benchmarks.rigs [--only tuned,held_out,shadow]
 """
+
+import itertools
 
 import numpy as np
 
 from benchmarks import rig_suite
 from benchmarks.rig_suite import Rig
-from benchmarks.targets import at_most, finish, parser_for
+from benchmarks.targets import at_most, finish, parser_for, show
 from ddfc_engine import Adaptive, Network, Quadratic
 from ddfc_engine.analysis.observer import RATES, DisturbanceObserver
 
@@ -48,7 +50,32 @@ def held_out() -> None:
         compare(name, rig, NO_HARM)
 
 
+def foretold_and_measured(rig: Rig) -> tuple[float, float]:
+    """`saving` after half the run in shadow mode, and the true saving in the last 40%, with authority."""
+    network, rounds, foretold = Network(rig.spec(authority=0)), itertools.count(), []
+
+    def control(x, x_ref, u_ref):
+        if next(rounds) == rig.rounds // 2:
+            foretold.append(network.saving[0])
+            network.set_authority(None)
+        return network.step(x, x_ref=x_ref, u_ref=u_ref)[0]
+
+    measured = 1 - rig_suite.yardstick(rig, since=0.6 * rig.rounds)(control)
+    return foretold[0], measured
+
+
+def shadow() -> None:
+    errors = []
+    for name, rig in (rig_suite.tuned_on() | rig_suite.held_out()).items():
+        foretold, measured = foretold_and_measured(rig)
+        show(f"{name}: saving foretold", foretold, f"measured {measured:.3g}")
+        errors.append(abs(foretold - measured))
+    show("shadow mode: median error", np.median(errors), f"worst {max(errors):.3g}")
+
+
+PARTS = {"tuned": tuned_on, "held_out": held_out, "shadow": shadow}
+
 if __name__ == "__main__":
-    for part in parser_for(__doc__, {"tuned": tuned_on, "held_out": held_out}).parse_args().only:
+    for part in parser_for(__doc__, PARTS).parse_args().only:
         part()
     finish()
