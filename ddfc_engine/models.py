@@ -6,6 +6,7 @@ import numpy as np
 
 from ddfc_engine import time_scale
 from ddfc_engine.arrays import Floats, Ints
+from ddfc_engine.blas import one_blas_thread
 from ddfc_engine.defaults import with_certificate
 from ddfc_engine.dynamics import Dynamics, UnknownDynamics
 from ddfc_engine.echo import echo
@@ -57,6 +58,7 @@ class Models:
         if self._layout.recorded and plant.variance is not None:
             row[at.variance], row[at.fits] = np.ravel(plant.variance), plant.fit
 
+    @one_blas_thread()
     def prepare(self, index: int, plant: Dynamics | Response, variance: Floats | None = None) -> None:
         """Work out what learning on a stable model needs."""
         spec, row, at = self._spec, self.rows[index], self._at

@@ -7,11 +7,11 @@ from itertools import islice
 import numpy as np
 from scipy import linalg, optimize
 
+from ddfc_engine.blas import one_blas_thread
 from ddfc_engine.errors import InputError
 from ddfc_engine.hindsight.comparator import Comparator, replayed
 from ddfc_engine.hindsight.problem import Problem
 from ddfc_engine.hindsight.run import Run
-from ddfc_engine.hindsight.threads import one_blas_thread
 from ddfc_engine.hindsight.whitening import gram_of, whitener
 from ddfc_engine.stability import spectral_radius
 

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ddfc_engine.arrays import Floats, Ints
+from ddfc_engine.blas import one_blas_thread
 from ddfc_engine.dynamics import Dynamics, UnknownDynamics
 from ddfc_engine.errors import InputError
 from ddfc_engine.identification import instruments, moments
@@ -43,6 +44,7 @@ def conclude(state: "State", agents: Ints) -> None:
             status[MODE] = Phase.HOLDING if status[ATTEMPTS] >= attempts else Phase.PROBING
 
 
+@one_blas_thread()
 def _estimate_dynamics(state: "State", agent: int, sums: Floats, unknown: UnknownDynamics) -> Reason:
     responses = Responses.from_sums(sums, state.layout, unknown)
     estimate = responses.estimate(moments.solve if unknown.estimator == "moments" else instruments.solve)
@@ -63,6 +65,7 @@ def _estimate_dynamics(state: "State", agent: int, sums: Floats, unknown: Unknow
     return Reason.NONE
 
 
+@one_blas_thread()
 def _fit_response(state: "State", agent: int, sums: Floats, unknown: UnknownResponse) -> Reason:
     at = state.layout.private.at
     measurements, trims = np.split(

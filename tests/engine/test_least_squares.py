@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import signal
+from threadpoolctl import threadpool_info, threadpool_limits
 
 from ddfc_engine import (
     Adaptive,
@@ -123,3 +124,16 @@ def test_the_method_follows_the_size_unless_it_is_named():
     assert Spec(large, learner=Adaptive("least_squares")).method == "least_squares"
     with pytest.raises(InputError, match=r"^method: expected"):
         Adaptive("newton")
+
+
+def test_the_controls_do_not_depend_on_the_threads_of_blas():
+    plant = random_plant(np.random.default_rng(0), 12, 4)
+    controls = []
+    for threads in (1, 2):
+        with threadpool_limits(threads, "blas"):
+            network = Network(Spec(plant))
+            assert {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"} == {
+                threads
+            }
+        controls.append(close_loop(plant, sine(plant, 200), network.step)[1])
+    np.testing.assert_array_equal(*controls)
