@@ -134,5 +134,6 @@ def test_the_controls_do_not_depend_on_the_threads_of_blas():
             before = threadpool_info()  # another package's BLAS may be built for one thread only
             network = Network(Spec(plant))
             assert [pool for pool in before if pool not in threadpool_info()] == []
+            assert max(pool["num_threads"] for pool in before if pool["user_api"] == "blas") == threads
         controls.append(close_loop(plant, sine(plant, 200), network.step)[1])
     np.testing.assert_array_equal(*controls)
