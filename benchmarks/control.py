@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+from scipy.optimize import bisect
 
 from benchmarks import plant_suite as suite
 from benchmarks.plant_suite import SIGNALS, Plant, best_ratio, cost_of_gain, simulate, synthetic, total_cost
@@ -143,11 +144,14 @@ class Fault(NamedTuple):
         )[0]
 
 
+def _ratio_under(fault: Fault, plant: Plant, w: np.ndarray) -> float:
+    return fault.cost(plant, w, network_for(plant).step) / fault.cost(plant, w, plant.gain_alone)
+
+
 def under_faults(faults: dict[str, Fault], data: Path, seed: int) -> None:
     for label, fault in faults.items():
         results = {
-            f"{plant.name}, {signal}": fault.cost(plant, w, network_for(plant).step)
-            / fault.cost(plant, w, plant.gain_alone)
+            f"{plant.name}, {signal}": _ratio_under(fault, plant, w)
             for plant, signal, w in synthetic_runs(suite.load_plants(data), seed)
             if fault.leaves_stable(plant)
         }
@@ -168,6 +172,31 @@ def gross_faults(data: Path, seed: int) -> None:
         "all sensors freeze": Fault(frozen=slice(None)),
     }
     under_faults(faults, data, seed)
+
+
+def gain_margin(plant: Plant, delay: int) -> float | None:
+    """The factor on B at which K alone turns unstable under that delay, if it is below 8."""
+    gains = np.geomspace(8, 0.2, 100)
+    stable = [Fault(gain, delay).leaves_stable(plant) for gain in gains]
+    if stable[0] or not any(stable):
+        return None
+    first = stable.index(True)
+    return bisect(lambda gain: Fault(gain, delay).leaves_stable(plant) - 0.5, gains[first], gains[first - 1])
+
+
+def thin_margins(data: Path, seed: int) -> None:
+    """Under 1, 2 or 3 rounds of undeclared delay, B is scaled until K alone is nearly unstable."""
+    delayed = zip(suite.load_plants(data), itertools.cycle((1, 2, 3)))
+    margins = [(plant, delay, gain_margin(plant, delay)) for plant, delay in delayed]
+    for used in (0.9, 0.97, 0.995):
+        results = {
+            f"{plant.name}, {signal}": _ratio_under(Fault(used * margin, delay), plant, w)
+            for plant, delay, margin in margins
+            if margin and Fault(used * margin, delay).leaves_stable(plant)
+            for _, signal, w in synthetic_runs([plant], seed)
+        }
+        show(f"{used:.1%} of the gain margin: median ratio", np.median(list(results.values())))
+        show("    worst", *worst(results))
 
 
 def units(data: Path, seed: int) -> None:
@@ -231,6 +260,7 @@ PARTS = {
     "changing": changing_optimum,
     "model": model_error,
     "faults": gross_faults,
+    "margins": thin_margins,
     "units": units,
     "hard": hard_cases,
     "million": million_rounds,

@@ -3,13 +3,16 @@
 `normal` is the cost a round without the trim, and `claimed` the recent cost of what the model takes for
 the natural z. Times are in spans of the loop.
 
-    playing:  excess = max(0, excess + cost - TOLERANCE normal);  hold once it passes BUDGET normal
+    playing:  excess = max(0, excess + cost - TOLERANCE normal);  hold once it passes budget * normal
+    budget:   the rounds that the trim has played since it came in, from one span up to BUDGET
     holding:  wait for the trim's modelled effect to die away, then measure the cost `without` it
-    guilty:   the trim's rounds cost more than TOLERANCE without, or `claimed` has fallen ECHO-fold
+    guilty:   the trim's rounds cost more than TOLERANCE without, or `claimed` has fallen ECHO-fold,
+              or the cost rose as the trim returned from a hold, and stays where the trim left it
 
-As soon as the trim is not guilty it is acquitted: the load grew by itself, and the budget doubles. If it
+As soon as the trim is not guilty it is acquitted: the load grew by itself, and BUDGET doubles. If it
 stays guilty for LONGEST_HOLD it is convicted. Convictions count 1, 3, 7 and so on, as a first may be bad
-luck. They lengthen the holds, slow the trim's return and make the learner cautious. Both counts fade.
+luck. They cut the budget, lengthen the holds, slow the trim's return and make the learner cautious.
+Both counts fade.
 
 Where the plant applies a control of its own, as in manual mode, the trim is withdrawn and those rounds
 are no evidence either way. With split costs, the cost is the network's, on the agent's own z.
@@ -20,7 +23,7 @@ import math
 from ddfc_engine.kernel.agent import Agent
 from ddfc_engine.kernel.cost import evaluate, evaluate_network, network_curvature
 from ddfc_engine.kernel.lanes import compiled, inlined
-from ddfc_engine.kernel.linalg import add, dot, quadratic_form
+from ddfc_engine.kernel.linalg import add, clip, dot, quadratic_form
 from ddfc_engine.kernel.loop import WITHDRAWAL, YOUTH, advance, long_rate, observe, recent_rate, span
 from ddfc_engine.kernel.sensors import any_stuck
 from ddfc_engine.kernel.trust import network_accounts
@@ -82,8 +85,12 @@ def watch(agent: Agent, message: Message) -> None:
     elif overridden:
         guard.withheld = min(guard.withheld + 1 / WITHDRAWAL, 1.0)
     elif guard.withheld:
-        rounds = span(agent) * caution(agent) * max(guard.acquittals, 1.0)
-        guard.withheld = max(guard.withheld - 1 / rounds, 0.0)
+        guard.withheld = max(guard.withheld - 1 / _return_rounds(agent), 0.0)
+
+
+@inlined
+def _return_rounds(agent: Agent) -> float:
+    return span(agent) * caution(agent)
 
 
 @inlined
@@ -102,8 +109,8 @@ def _play(agent: Agent, cost: float, natural: float) -> None:
     guard.played += 1
     guard.convictions = max(guard.convictions - long_rate(agent), 0.0)
     guard.acquittals = max(guard.acquittals - long_rate(agent), 0.0)
-    budget = BUDGET * span(agent) * 2.0 ** (guard.acquittals - min(guard.convictions, 1.0))
-    if guard.excess > guard.normal * min(budget, max(age, span(agent))):
+    budget = clip(guard.played, span(agent), BUDGET * span(agent) * 2.0**guard.acquittals)
+    if guard.excess > guard.normal * budget / min(caution(agent), ECHO):
         agent.status[REASON] = Reason.COST_ROSE.value
         agent.status[TRIPS] += 1
         guard.claimed_at_trip = guard.claimed
@@ -112,39 +119,44 @@ def _play(agent: Agent, cost: float, natural: float) -> None:
 @compiled
 def _hold(agent: Agent, cost: float) -> None:
     guard, rounds = agent.own.guard, span(agent)
-    shortest = rounds / 2 * 2.0 ** (guard.acquittals + guard.convictions)
-    longest = max(LONGEST_HOLD * rounds * 2.0**guard.convictions, shortest)
+    longest = LONGEST_HOLD * rounds * 2.0**guard.convictions
     guard.waited += 1
-    if guard.lingering > QUIET * guard.claimed and guard.waited < longest:
-        guard.claimed_at_trip = max(guard.claimed_at_trip, guard.claimed)
-        return
-    guard.held += 1
+    guard.held += guard.held > 0 or guard.lingering <= QUIET * guard.claimed or guard.waited >= longest
     measured = math.ceil(guard.held - rounds / 2)
     if measured <= 0:
+        guard.claimed_at_trip = max(guard.claimed_at_trip, guard.claimed)
         return
     guard.without += (cost - guard.without) / measured
     guard.late += (cost - guard.late) * 2 / (measured + 1)
     guard.recent += (cost - guard.recent) / rounds
     guard.peak = max(guard.peak, guard.recent)
     guard.steady = guard.steady + 1 if guard.late >= (1 - QUIET) * guard.without else 0.0
+    _judge(agent, measured, longest)
 
+
+@inlined
+def _judge(agent: Agent, measured: float, longest: float) -> None:
+    guard, rounds = agent.own.guard, span(agent)
+    # The true loop may ring for far longer than the modelled one, and the trim's kick then looks like a
+    # higher load. To take that for normal would allow a harder kick, and so on without end.
+    on_return = guard.acquittals + guard.convictions >= 0.5 and guard.played < 2 * _return_rounds(agent)
+    raised = guard.without > (TOLERANCE if on_return else 2) * guard.normal
+    may_ring = raised and guard.peak < 2 * guard.claimed_at_trip
+    left_high = may_ring and guard.late < TOLERANCE * guard.without
     # A load that comes in bursts is allowed for, the less so after a conviction.
     burst = max(guard.peak - guard.without, 0.0) / caution(agent)
     dearer = guard.spent > TOLERANCE * guard.played * guard.without + BUDGET / 2 * rounds * burst
-    guilty = dearer or guard.claimed_at_trip > ECHO * (guard.without + burst)
-    # The true loop may ring for far longer than the modelled one. To take that for a higher normal would
-    # allow a harder kick, and so on without end. So a high cost is watched the longer the higher it
-    # is, and measured anew for as long as it falls, unless it has risen by itself.
-    needed, falling = max(shortest, (guard.waited - guard.held) / YOUTH), False
-    if guilty:
-        needed, falling = longest, TOLERANCE**2 * guard.late < guard.without
-    elif guard.without > 2 * guard.normal and guard.peak < 2 * guard.claimed_at_trip:
-        falling = guard.steady < min(rounds / 2, measured)
-        if guard.late < TOLERANCE * guard.without and guard.normal > 0:
-            needed = max(needed, min(shortest * math.sqrt(guard.without / guard.normal), longest))
-    if falling and measured >= (needed if guilty else 2 * needed):
-        guard.held, guard.recent, guard.peak = rounds / 2, 0.0, 0.0
-    elif not falling and measured >= needed:
+    guilty = dearer or guard.claimed_at_trip > ECHO * (guard.without + burst) or (left_high and on_return)
+
+    # A high cost is watched the longer the higher it is, and measured anew for as long as it falls.
+    needed = rounds / 2 * 2.0**guard.convictions
+    if left_high and guard.normal > 0:
+        needed = min(needed * math.sqrt(guard.without / guard.normal), longest)
+    needed = longest if guilty else max(needed, (guard.waited - guard.held) / YOUTH)
+    if may_ring and guard.steady < min(rounds / 2, measured):
+        if measured >= (needed if guilty else 2 * needed):
+            guard.held, guard.recent, guard.peak = rounds / 2, 0.0, 0.0
+    elif measured >= needed:
         guard.convictions += guilty * (1 + guard.convictions)
         guard.acquittals = 0.0 if guilty else guard.acquittals + 1
         guard.normal = guard.without if guilty else max(guard.without, guard.normal)

@@ -11,6 +11,7 @@ from ddfc_engine.kernel import (
     paper,
     probing,
     reference,
+    sensors,
     signals,
     trust,
 )
@@ -60,7 +61,8 @@ def play(
         share = agent.own.trust.share * guard.allowed(agent)
         if status[REASON] == Reason.SENSOR_STUCK.value:
             share, apart = 1.0, agent.own.reference
-            add(scratch.trim, agent.own.sensors.held, -1.0, apart.common, plan.p)
+            sensors.blind_trim(agent, scratch.trim)
+            add(scratch.trim, scratch.trim, -1.0, apart.common, plan.p)
             add(scratch.trim, scratch.trim, 1.0, apart.feedforward, plan.p)
     else:
         reference.follow(agent, message, False, False)

@@ -3,11 +3,15 @@
 A reading is stuck when it has repeated exactly, for far longer than it ever did before, although by the
 model the trim has moved it meanwhile. A coarse sensor repeats from the start, and so passes.
 The agent then stops learning, and holds the mean of its last good trims, so that a held load stays held.
+K goes on acting on the stuck value, so what the passing part of the trim had put into it is taken out, as
+far as that brings it nearer the reference:
+
+    trim = held + K (effect when it stuck - steady effect of held)        over the repeating readings
 """
 
 from ddfc_engine.kernel.agent import Agent
 from ddfc_engine.kernel.lanes import Pointer, compiled
-from ddfc_engine.kernel.linalg import blend
+from ddfc_engine.kernel.linalg import add, blend, clip, scale
 from ddfc_engine.kernel.loop import YOUTH, recent_rate, span
 
 _ROUND_OFF = 1e-9
@@ -20,8 +24,10 @@ def any_stuck(agent: Agent, effect: Pointer) -> bool:
     for j in range(agent.plan.n):
         if agent.scratch.x[j] != last[j]:
             state.longest[j] = max(state.longest[j], state.repeats[j])
-            state.repeats[j], state.effect[j] = 0.0, effect[j]
+            state.repeats[j] = 0.0
             continue
+        if not state.repeats[j]:
+            state.effect[j] = effect[j]
         state.repeats[j] += 1
         size = abs(effect[j]) + abs(last[j]) + abs(agent.model.origin[j])
         if state.repeats[j] > state.longest[j] and abs(effect[j] - state.effect[j]) > _ROUND_OFF * size:
@@ -30,3 +36,15 @@ def any_stuck(agent: Agent, effect: Pointer) -> bool:
     if usual:
         blend(state.held, recent_rate(agent), agent.own.control.trim, agent.plan.p)
     return stuck
+
+
+@compiled
+def blind_trim(agent: Agent, out: Pointer) -> None:
+    n, p, state, model = agent.plan.n, agent.plan.p, agent.own.sensors, agent.model
+    scale(out, 1.0, state.held, p)
+    for j in range(n):
+        if state.repeats[j] > state.longest[j]:
+            passing, error = state.effect[j], agent.scratch.x[j] - agent.own.reference.frame[j]
+            for a in range(p):
+                passing -= model.steady_gain[a * (n + p) + j] * state.held[a]
+            add(out, out, clip(passing, min(error, 0.0), max(error, 0.0)), model.K_transposed + j * p, p)

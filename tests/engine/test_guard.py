@@ -46,6 +46,14 @@ def test_a_loop_that_rings_for_longer_than_its_model_does_not_ratchet_up():
     assert learned < 1.5 * alone
 
 
+@pytest.mark.parametrize(("margin_used", "most"), [(0.97, 1.2), (0.999, 50)])
+def test_a_ringing_that_the_load_does_not_excite_is_not_kicked_ever_harder(margin_used, most):
+    # A round late, an integrator under the gain k has poles of radius sqrt(k).
+    plant, network = Dynamics(1, 1), Network(Spec(Dynamics(1, 1), K=margin_used))
+    w = sine(plant, 10_000, frequency=0.05, noise=0.01)
+    assert ratio(plant, w, network, delay=True) < most
+
+
 def test_an_undeclared_rate_limit_does_not_set_off_an_oscillation():
     plant = Dynamics.continuous([[0, 1], [0, -2]], [0, 10], 0.02)
     network, actuator = Network(Spec(plant, cost=Quadratic([100, 1], 1), bounds=(-12, 12))), np.zeros((1, 1))
@@ -93,6 +101,22 @@ def test_a_frozen_sensor_is_named_a_held_load_stays_held_and_learning_returns():
     assert all("check the sensor" in reason for reason in log[1050:1999]) and not any(log[2100:])
     alone, _ = close_loop(LAG, w, network.spec.fallback)
     assert abs(x[1100:2000]).max() < 0.5 * abs(alone[1100:2000]).max()
+
+
+@pytest.mark.parametrize("moment", [1000, 1004, 1008, 1012])
+def test_what_the_trim_had_put_into_a_reading_is_not_frozen_with_it(moment):
+    # To cancel a load on the first state, the trim swings the second far more widely than K would.
+    network, costs = Network(Spec(LAG, cost=Quadratic([1, 0], 1e-3), K=[0.2, 0.5])), []
+    for rule in (network.step, network.spec.fallback):
+        readings = []
+
+        def through_the_sensors(x, rule=rule, readings=readings):
+            readings.append(np.c_[x[:, 0], readings[-1][:, 1]] if len(readings) > moment else x.copy())
+            return rule(readings[-1])
+
+        x, _ = close_loop(LAG, sine(LAG, 2000) * [1, 0], through_the_sensors)
+        costs.append((x[1200:, 0, 0] ** 2).sum())
+    assert costs[0] < 1.2 * costs[1]
 
 
 def test_a_coarse_sensor_is_not_taken_for_a_frozen_one():
