@@ -8,13 +8,19 @@ Without u_ref the feedforward is the constant input f whose steady state G f cos
 
 The learner measures everything from a frame. That is the agent's own reference, unless the references
 are in the agents' costs and differ. All are then judged on the sum, so the frame is the references' mean,
-which they track by dynamic consensus, and the difference is part of the trim.
+which they track by dynamic consensus, and the difference is part of the trim:
+
+    frame = (offered + exchanged) / weight        weight -> the share of the agents that have a say
+
+A change that is offered moves the agent's frame 1 / weight times as far, until it has spread. So it is
+offered only as fast as takes the frame to the agent's own reference, and more slowly by an agent whose
+last reference the others did not share.
 """
 
 from ddfc_engine.kernel.agent import Agent
 from ddfc_engine.kernel.lanes import Pointer, compiled, inlined
-from ddfc_engine.kernel.linalg import add, add_times, clear, dot, invert, product, scale, times
-from ddfc_engine.kernel.loop import long_rate
+from ddfc_engine.kernel.linalg import add, add_times, clear, dot, invert, product, quadratic_form, scale, times
+from ddfc_engine.kernel.loop import WITHDRAWAL, long_rate
 from ddfc_engine.layout.messages import Message
 from ddfc_engine.layout.status import ASKED, CHANGED, EXPLICIT, REFERENCE, STEADY_RIDGE, WITH_INPUT
 
@@ -26,19 +32,44 @@ def follow(agent: Agent, message: Message, learning: bool, averaged: bool) -> No
     """Bring the frame up to this round. If `averaged`, the message holds the mean of the neighbours' last."""
     d, status, reference = agent.plan.n + agent.plan.p, agent.status, agent.own.reference
     disputed = learning and averaged and agent.plan.adaptive and message.dissent > 0
-    if disputed:
-        add(message.frame, message.frame, -1.0, reference.offered, d + 1)
-    if status[REFERENCE] & CHANGED:
-        _settle(agent, learning)
-    scale(reference.frame, 1.0, reference.own, d)
+    had_say, overruled = reference.offered[d], 0.0
     if disputed:
         # The leak forgets what a neighbour's absence has added to the sum.
-        add(message.frame, reference.offered, 1 - long_rate(agent), message.frame, d + 1)
+        add(message.frame, message.frame, -1.0, reference.offered, d + 1)
+        scale(message.frame, 1 - long_rate(agent), message.frame, d + 1)
+        add(agent.scratch.error, reference.own, -1.0, reference.frame, d)
+        overruled = quadratic_form(agent.own.cost.W, agent.scratch.error, d)
+    if status[REFERENCE] & CHANGED:
+        _settle(agent, learning)
+    if disputed and had_say and reference.offered[d]:
+        _offer_gradually(agent, message.frame, overruled)
+    else:
+        scale(reference.offered, reference.offered[d], reference.own, d)
+    scale(reference.frame, 1.0, reference.own, d)
+    if disputed:
+        add(message.frame, message.frame, 1.0, reference.offered, d + 1)
         if message.frame[d] > _LEAST_WEIGHT and not status[REFERENCE] & EXPLICIT:
             scale(reference.frame, 1 / message.frame[d], message.frame, d)
     elif learning:
         scale(message.frame, 1.0, reference.offered, d + 1)
     _feedforward(agent, reference.common, reference.frame)
+
+
+@compiled
+def _offer_gradually(agent: Agent, exchanged: Pointer, overruled: float) -> None:
+    """`overruled` is what the last frame cost, by its distance from the agent's last reference."""
+    d, reference, gap = agent.plan.n + agent.plan.p, agent.own.reference, agent.scratch.error
+    weight = max(1 + exchanged[d], _LEAST_WEIGHT)
+    for i in range(d):
+        gap[i] = reference.own[i] - (reference.offered[i] + exchanged[i]) / weight
+    apart = quadratic_form(agent.own.cost.W, gap, d)
+    # A gap counts as news once it is twice as wide as the last one.
+    news = apart / (apart + 4 * overruled) if apart > 0 else 1.0
+    for i in range(d):
+        left = reference.own[i] - reference.offered[i]
+        if left != 0:
+            share = weight * max(news * gap[i] / left, 1 / WITHDRAWAL)
+            reference.offered[i] += min(share, 1.0) * left
 
 
 @compiled
@@ -65,7 +96,6 @@ def _settle(agent: Agent, modelled: bool) -> None:
     for i in range(d):
         has_say |= reference.own[i] != 0 or (i < plan.n and cost.W[i * d + i] > 0)
     reference.offered[d] = 1.0 if has_say and not status[REFERENCE] & EXPLICIT else 0.0
-    scale(reference.offered, reference.offered[d], reference.own, d)
 
 
 @inlined

@@ -20,7 +20,7 @@ class StandingCost:
 class Reference:
     asked: Vector  # the z that came with this step
     own: Vector  # the z that the baseline holds the plant at
-    offered: Vector  # its term in the agents' weighted mean: weight times `own`, and the weight
+    offered: Vector  # its term in the agents' weighted mean, which tends to weight times `own`; and the weight
     frame: Vector  # the network's z, from which the learner measures everything
     feedforward: Vector  # the baseline's control at x = 0
     common: Vector  # the same for `frame`
@@ -119,7 +119,7 @@ class Sensors:
 
     repeats: Vector  # how many rounds in a row it has not changed
     longest: Vector  # the most before that
-    effect: Vector  # the trims' modelled effect on it when it last changed
+    effect: Vector  # the trims' modelled effect on it when it began to repeat
     held: Vector  # the mean trim, over the rounds when no reading was repeating for longer than ever
 
 

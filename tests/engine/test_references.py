@@ -69,6 +69,23 @@ def test_a_set_point_that_one_agent_knows_soon_reaches_the_others():
     assert_allclose(x[-1, :, 0], 7, atol=0.2)
 
 
+def test_a_step_in_a_set_point_that_one_agent_knows_does_not_overshoot():
+    plant, Q = Dynamics(0.5, 0.5), np.eye(16)[0, :, None, None]
+    network = Network(Spec(plant, Graph.ring(16), Quadratic(Q, 1e-3), K=0.5))
+    close_loop(plant, np.zeros((500, 16, 1)), network.step)
+    x, _ = close_loop(plant, np.zeros((500, 16, 1)), lambda x: network.step(x, Quadratic(Q, 1e-3, x_ref=7)))
+    assert x[4, 0, 0] > 6.5 and x.max() < 1.2 * 7
+    assert_allclose(x[-1], 7, atol=0.1)
+
+
+def test_references_that_disagree_and_jump_are_followed_less_than_their_own_size():
+    plant, wanted = Dynamics(0.5, 0.5), np.random.default_rng(0).standard_normal((100, 8, 1))
+    Q = (np.arange(8) < 4)[:, None, None] * 1.0
+    network, upcoming = Network(Spec(plant, Graph.ring(8), Quadratic(Q, 1), K=0.5)), iter(wanted.repeat(10, 0))
+    x, _ = close_loop(plant, np.zeros((1000, 8, 1)), lambda x: network.step(x, Quadratic(Q, 1, next(upcoming))))
+    assert (x[200:] ** 2).mean(axis=0).max() < 0.1
+
+
 def test_a_cost_without_a_reference_of_its_own_follows_the_steps():
     network = Network(Spec(DI, cost=L1([1, 0]) + Quadratic(0.1, 1)))
     x, _ = close_loop(DI, np.zeros((1000, 1, 2)), lambda x: network.step(x, x_ref=[4, 0]))
