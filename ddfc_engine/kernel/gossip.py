@@ -2,6 +2,7 @@
 
 from ddfc_engine.kernel.agent import Agent, Inbox
 from ddfc_engine.kernel.lanes import Pointer, compiled, inlined
+from ddfc_engine.kernel.least_squares import shrink
 from ddfc_engine.kernel.linalg import add, clear, scale
 from ddfc_engine.kernel.rows import carver
 from ddfc_engine.kernel.signals import HEADROOM
@@ -75,16 +76,19 @@ def _compare_costs(agent: Agent, inbox: Inbox, message: Message, last: Message) 
 
 @inlined
 def _share_peaks(agent: Agent, inbox: Inbox, message: Message, last: Message) -> None:
-    """All take the highest peak. Averaged gains that were learned on far smaller signals shrink."""
+    """All take the highest peak. Gains that were learned on far smaller signals shrink."""
     plan = agent.plan
-    rescale = plan.method == GRADIENT and agent.status[AGE] >= plan.grace
     for j in range(plan.n):
         lowest = highest = last.scale[j]
         for edge in range(inbox.edges):
             peak = _heard(agent, inbox, edge, POLICY).scale[j]
             lowest, highest = min(lowest, peak), max(highest, peak)
         message.scale[j] = highest
-        if rescale and highest > HEADROOM * lowest:
+        if agent.status[AGE] < plan.grace:
+            continue
+        if plan.method == LEAST_SQUARES and highest > HEADROOM * last.scale[j]:
+            shrink(agent, message, j, HEADROOM * last.scale[j] / highest)
+        elif plan.method == GRADIENT and highest > HEADROOM * lowest:
             # Summed afresh, since gains fit for round-off would swamp the rest in a correction.
             for i in range(j, plan.gains - plan.p, plan.n):
                 message.M[i] = 0.0

@@ -192,13 +192,18 @@ def _assemble(agent: Agent, message: Message) -> None:
 
 @compiled
 def follow_peaks(agent: Agent, message: Message) -> None:
-    """Only the gains of a channel with no echo can be huge. They shrink when it wakes up."""
-    plan, state = agent.plan, agent.own.least_squares
-    for j in range(plan.n):
+    for j in range(agent.plan.n):
         factor = follow_peak(agent, message, j)
-        if factor < 1 and agent.model.unmoved[j]:
-            state.stage = 0.0
-            for i in range(j, plan.gains - plan.p, plan.n):
-                message.M[i] *= factor
-                state.target[i] *= factor
-                state.anchor[i] *= factor
+        if factor < 1:
+            shrink(agent, message, j, factor)
+
+
+@compiled
+def shrink(agent: Agent, message: Message, channel: int, factor: float) -> None:
+    """The gains of a faint channel can be huge, and must not act on it once it has woken up."""
+    plan, state = agent.plan, agent.own.least_squares
+    state.stage = 0.0
+    for i in range(channel, plan.gains - plan.p, plan.n):
+        message.M[i] *= factor
+        state.target[i] *= factor
+        state.anchor[i] *= factor

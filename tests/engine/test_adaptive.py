@@ -89,6 +89,16 @@ def test_a_channel_that_wakes_up_at_one_agent_after_another_does_no_harm():
     assert ratio(TWO_INPUTS, w, Network(Spec(TWO_INPUTS, Graph.ring(3))), start=3000) < 1
 
 
+@pytest.mark.parametrize("agent", [0, 1])
+def test_huge_gains_shrink_before_they_act_on_a_channel_that_has_woken_up(agent):
+    # The second agent hears of the higher peak from the first, before its own channel wakes.
+    start = Policy([[[0, 0, 1e6], [0, 0, 0]]], scale=[1, 1, 1e-6])
+    network, w = Network(Spec(TWO_INPUTS, Graph.ring(2), policy=start)), np.zeros((60, 2, 3))
+    w[40:, 0, 2] = w[45:, 1, 2] = 1
+    _, u = close_loop(TWO_INPUTS, w, network.step)
+    assert abs(u[:, agent]).max() < 10
+
+
 def test_round_off_after_a_non_zero_start_is_not_learned_from():
     network = Network(Spec(TWO_INPUTS))
     x, u = close_loop(TWO_INPUTS, np.zeros((300, 1, 3)), network.step, x1=[1e3, -7, 0.1])
