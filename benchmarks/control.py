@@ -80,9 +80,10 @@ def large_plants(data: Path, seed: int) -> None:
 
 def split_costs(data: Path, seed: int) -> None:
     """Of a ring of eight, one agent knows the state cost, four the input cost, and three nothing."""
+    plants = {plant.name: plant for plant in suite.load_plants(data)}
     for signal in SIGNALS[1:]:
         together, apart = {}, {}
-        for plant in suite.load_plants(data):
+        for plant in plants.values():
             w = synthetic(plant, signal, seed)
             if (best := best_ratio(plant, w)) >= WORTH_SAVING:
                 continue
@@ -96,6 +97,9 @@ def split_costs(data: Path, seed: int) -> None:
             apart[plant.name] = (1 - max(ratios(plant, w[:, None], one)[0] for one in alone)) / (1 - best)
         name = min(together, key=together.get)
         at_least(f"split costs, {signal}: worst agent's captured", 0.9, together[name], name)
+        w = synthetic(plants[name], signal, seed)
+        whole = 1 - ratios(plants[name], w[:, None], network_for(plants[name]))[0]
+        show("    there, one agent that knows the whole cost", whole / (1 - best_ratio(plants[name], w)))
         show("    on the median plant", np.median(list(together.values())))
         show("    on the median plant, without gossip", np.median(list(apart.values())))
 

@@ -19,7 +19,7 @@ from ddfc_engine.response import FREQUENCIES
 from ddfc_engine.response.linear import Complexes, Linear
 
 UNMODELLED = 0.1
-DISTRUST = 10.0
+DISTRUST = 100.0  # a linearized variance understates the error in a slow mode
 _SLOWEST = 1e-3  # radians a round: below it, frequencies count linearly
 
 

@@ -74,7 +74,7 @@ def watch(agent: Agent, message: Message) -> None:
     elif status[REASON] == Reason.COST_ROSE.value and not overridden:
         _hold(agent, cost)
     elif not (status[REASON] or overridden or bumped):
-        _play(agent, cost, natural)
+        _play(agent, message, cost, natural)
     if status[REASON] == Reason.MODELLED_HARM.value:
         accounts, share = network_accounts(agent, message), own.trust.share
         if share * (share * accounts.effort - 2 * accounts.benefit) <= (TOLERANCE - 1) * accounts.level:
@@ -94,7 +94,7 @@ def _return_rounds(agent: Agent) -> float:
 
 
 @inlined
-def _play(agent: Agent, cost: float, natural: float) -> None:
+def _play(agent: Agent, message: Message, cost: float, natural: float) -> None:
     guard, age = agent.own.guard, agent.status[AGE]
     quiet = ECHO * guard.lingering <= QUIET * guard.claimed
     young = age <= span(agent)
@@ -104,6 +104,9 @@ def _play(agent: Agent, cost: float, natural: float) -> None:
         guard.normal *= 1 - max(long_rate(agent), YOUTH / age)
     # A policy that was given plays from the start, while the plant's cost is still building up.
     allowance = TOLERANCE * (max(guard.normal, natural) if young else guard.normal)
+    # A load that the model alone says has grown may be an echo, so the trim has to be clearly cheaper.
+    if network_accounts(agent, message).level > ECHO * guard.normal:
+        allowance /= 2
     guard.excess = 0.0 if quiet else max(guard.excess + cost - allowance, 0.0)
     guard.spent += cost
     guard.played += 1

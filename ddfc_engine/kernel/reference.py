@@ -19,7 +19,17 @@ last reference the others did not share.
 
 from ddfc_engine.kernel.agent import Agent
 from ddfc_engine.kernel.lanes import Pointer, compiled, inlined
-from ddfc_engine.kernel.linalg import add, add_times, clear, dot, invert, product, quadratic_form, scale, times
+from ddfc_engine.kernel.linalg import (
+    add,
+    add_times,
+    clear,
+    dot,
+    invert,
+    product,
+    quadratic_form,
+    scale,
+    times,
+)
 from ddfc_engine.kernel.loop import WITHDRAWAL, long_rate
 from ddfc_engine.layout.messages import Message
 from ddfc_engine.layout.status import ASKED, CHANGED, EXPLICIT, REFERENCE, STEADY_RIDGE, WITH_INPUT

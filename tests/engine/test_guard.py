@@ -161,6 +161,17 @@ def test_a_disturbance_that_grows_by_itself_does_not_end_learning():
     assert ratio(TWO_INPUTS, w, Network(Spec(TWO_INPUTS)), start=3000) < 0.7
 
 
+def test_a_rise_in_the_load_that_only_the_model_sees_is_measured_once():
+    plant = Dynamics(0.9, 1)
+    network, w = Network(Spec(plant, cost=Quadratic(1, 0.01), K=0.4)), sine(plant, 6000, noise=0)
+    x, _ = close_loop(plant, w[:2000], network.step)
+    left, trips = 1 - network.saving[0], network.guard_trips[0]
+    # Under the trim, the cost stays below what the baseline's was.
+    growth = np.geomspace(1, np.sqrt(0.7 / left), 1000)
+    close_loop(plant, w[2000:] * np.pad(growth, (0, 3000), "edge")[:, None, None], network.step, x1=x[-1])
+    assert network.guard_trips[0] == trips + 1 and network.phase[0] == Phase.LEARNING
+
+
 def test_a_set_point_is_reached_despite_model_error():
     network = Network(Spec(LAG, cost=Quadratic([1, 0], 1e-6, x_ref=[3, 0]), K=[0.3, 0.3]))
     x, _ = close_loop(Dynamics(LAG.A, 1.3 * LAG.B), np.zeros((4000, 1, 2)), network.step)
