@@ -145,7 +145,8 @@ def _judge(agent: Agent, measured: float, longest: float) -> None:
     on_return = guard.acquittals + guard.convictions >= 0.5 and guard.played < 2 * _return_rounds(agent)
     raised = guard.without > (TOLERANCE if on_return else 2) * guard.normal
     may_ring = raised and guard.peak < 2 * guard.claimed_at_trip
-    left_high = may_ring and guard.late < TOLERANCE * guard.without
+    # Slow growth in the hold excuses only a modest rise, since a ringing cost ripples too.
+    left_high = may_ring and (guard.late < TOLERANCE * guard.without or guard.without > ECHO * guard.normal)
     # A load that comes in bursts is allowed for, the less so after a conviction.
     burst = max(guard.peak - guard.without, 0.0) / caution(agent)
     dearer = guard.spent > TOLERANCE * guard.played * guard.without + BUDGET / 2 * rounds * burst

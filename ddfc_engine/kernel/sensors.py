@@ -32,7 +32,9 @@ def any_stuck(agent: Agent, effect: Pointer) -> bool:
         size = abs(effect[j]) + abs(last[j]) + abs(agent.model.origin[j])
         if state.repeats[j] > state.longest[j] and abs(effect[j] - state.effect[j]) > _ROUND_OFF * size:
             usual = False
-            stuck |= state.repeats[j] > YOUTH * state.longest[j] + span(agent)
+            # With no feedback a policy can run away within a few rounds, so a fine sensor gets only those.
+            grace = span(agent) if state.longest[j] else YOUTH
+            stuck |= state.repeats[j] > YOUTH * state.longest[j] + grace
     if usual:
         blend(state.held, recent_rate(agent), agent.own.control.trim, agent.plan.p)
     return stuck

@@ -98,7 +98,7 @@ def test_a_frozen_sensor_is_named_a_held_load_stays_held_and_learning_returns():
         return u
 
     x, _ = close_loop(LAG, w, through_the_sensor)
-    assert all("check the sensor" in reason for reason in log[1050:1999]) and not any(log[2100:])
+    assert all("check the sensor" in reason for reason in log[1007:1999]) and not any(log[2100:])
     alone, _ = close_loop(LAG, w, network.spec.fallback)
     assert abs(x[1100:2000]).max() < 0.5 * abs(alone[1100:2000]).max()
 
