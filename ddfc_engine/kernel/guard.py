@@ -145,8 +145,7 @@ def _judge(agent: Agent, measured: float, longest: float) -> None:
     on_return = guard.acquittals + guard.convictions >= 0.5 and guard.played < 2 * _return_rounds(agent)
     raised = guard.without > (TOLERANCE if on_return else 2) * guard.normal
     may_ring = raised and guard.peak < 2 * guard.claimed_at_trip
-    # Slow growth in the hold excuses only a modest rise, since a ringing cost ripples too.
-    left_high = may_ring and (guard.late < TOLERANCE * guard.without or guard.without > ECHO * guard.normal)
+    left_high = may_ring and guard.late < TOLERANCE * guard.without
     # A load that comes in bursts is allowed for, the less so after a conviction.
     burst = max(guard.peak - guard.without, 0.0) / caution(agent)
     dearer = guard.spent > TOLERANCE * guard.played * guard.without + BUDGET / 2 * rounds * burst
@@ -154,7 +153,8 @@ def _judge(agent: Agent, measured: float, longest: float) -> None:
 
     # A high cost is watched the longer the higher it is, and measured anew for as long as it falls.
     needed = rounds / 2 * 2.0**guard.convictions
-    if left_high and guard.normal > 0:
+    # A ringing cost ripples, so on a return its first rounds of growth prove nothing.
+    if (left_high or (may_ring and on_return)) and guard.normal > 0:
         needed = min(needed * math.sqrt(guard.without / guard.normal), longest)
     needed = longest if guilty else max(needed, (guard.waited - guard.held) / YOUTH)
     if may_ring and guard.steady < min(rounds / 2, measured):
