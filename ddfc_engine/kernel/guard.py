@@ -124,7 +124,8 @@ def _hold(agent: Agent, cost: float) -> None:
     guard, rounds = agent.own.guard, span(agent)
     longest = LONGEST_HOLD * rounds * 2.0**guard.convictions
     guard.waited += 1
-    guard.held += guard.held > 0 or guard.lingering <= QUIET * guard.claimed or guard.waited >= longest
+    if guard.held > 0 or guard.lingering <= QUIET * guard.claimed or guard.waited >= longest:
+        guard.held += 1
     measured = math.ceil(guard.held - rounds / 2)
     if measured <= 0:
         guard.claimed_at_trip = max(guard.claimed_at_trip, guard.claimed)

@@ -20,9 +20,7 @@ class StandingCost:
 class Reference:
     asked: Vector  # the z that came with this step
     own: Vector  # the z that the baseline holds the plant at
-    offered: (
-        Vector  # its term in the agents' weighted mean, which tends to weight times `own`; and the weight
-    )
+    offered: Vector  # its term in the agents' mean, which tends to weight times `own`; and the weight
     frame: Vector  # the network's z, from which the learner measures everything
     feedforward: Vector  # the baseline's control at x = 0
     common: Vector  # the same for `frame`

@@ -81,10 +81,8 @@ def test_a_step_in_a_set_point_that_one_agent_knows_does_not_overshoot():
 def test_references_that_disagree_and_jump_are_followed_less_than_their_own_size():
     plant, wanted = Dynamics(0.5, 0.5), np.random.default_rng(0).standard_normal((100, 8, 1))
     Q = (np.arange(8) < 4)[:, None, None] * 1.0
-    network, upcoming = (
-        Network(Spec(plant, Graph.ring(8), Quadratic(Q, 1), K=0.5)),
-        iter(wanted.repeat(10, 0)),
-    )
+    network = Network(Spec(plant, Graph.ring(8), Quadratic(Q, 1), K=0.5))
+    upcoming = iter(wanted.repeat(10, 0))
     x, _ = close_loop(
         plant, np.zeros((1000, 8, 1)), lambda x: network.step(x, Quadratic(Q, 1, next(upcoming)))
     )
